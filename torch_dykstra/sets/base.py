@@ -1,0 +1,89 @@
+"""What every set has in common."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..polyhedron import Polyhedron
+
+
+class TensorHolder(nn.Module):
+    """A module whose tensor attributes are all parameters or buffers."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_plain_tensor = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+        if is_plain_tensor and "_buffers" in self.__dict__ and name not in self._parameters:
+            self.__dict__.pop(name, None)
+            self._buffers[name] = value
+        else:
+            super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        held = {**self._parameters, **self._buffers}
+        return ", ".join(f"{name}={_brief(t)}" for name, t in held.items() if t is not None)
+
+    def map_tensors(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """A copy that holds `change(t)` in place of each tensor `t`."""
+        return _map_tensors(self, change)
+
+
+def _map_tensors(module: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    twin = object.__new__(type(module))
+    state = twin.__dict__
+    state.update(module.__dict__)
+    for kind in ("_parameters", "_buffers"):
+        state[kind] = {name: t if t is None else change(t) for name, t in state[kind].items()}
+    state["_modules"] = {
+        name: child if child is None else _map_tensors(child, change)
+        for name, child in state["_modules"].items()
+    }
+    return twin
+
+
+def _brief(tensor: Tensor) -> str:
+    if tensor.ndim == 0 and not tensor.is_meta:
+        text = f"{tensor.item():g}"
+    else:
+        text = f"{'tensor' if tensor.layout == torch.strided else 'sparse'}{list(tensor.shape)}"
+    return f"{text} (learned)" if isinstance(tensor, nn.Parameter) else text
+
+
+class ConvexSet(TensorHolder):
+    """A closed convex set. To write your own, subclass this and define `project`.
+
+    Set `ndim` if the set acts on more than the last axis. Tensors assigned as attributes become
+    buffers, or parameters if they are `nn.Parameter`s, and get gradients.
+    """
+
+    ndim: int = 1
+
+    def project(self, z: Tensor) -> Tensor:
+        """The nearest point of this set, for any leading axes, in differentiable operations."""
+        raise NotImplementedError(f"{type(self).__name__} must define project(self, z)")
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.project(z)
+
+    def violation(self, x: Tensor) -> Tensor:
+        """The distance from `x` to the worst single constraint, per sample."""
+        return torch.linalg.vector_norm((x - self.project(x)).flatten(-self._span(x)), dim=-1)
+
+    def _span(self, z: Tensor) -> int:
+        """How many trailing axes of `z` the set acts on."""
+        return max(self.ndim, 1)
+
+    def _check(self, z: Tensor) -> None:
+        """Raise `ValueError` unless the set's shapes fit `z`."""
+
+    def _polyhedron(self, z: Tensor) -> Polyhedron | None:
+        """The set as bounds, rate limits and rows on the device of `z`, if it has that form."""
+        return None
+
+
+def worst(excess: Tensor, axes: int) -> Tensor:
+    """The largest entry over the trailing `axes`, and at least zero."""
+    if axes == 0:
+        return excess.clamp(min=0)
+    return nn.functional.pad(excess.flatten(-axes), (0, 1)).amax(-1)

@@ -1,0 +1,18 @@
+"""How a sample's solve ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `Result.status`."""
+
+    CONVERGED = 0
+    """The point is the projection, to the tolerance."""
+    FEASIBLE = 1
+    """The point meets every constraint, but need not be the nearest (`method="map"`)."""
+    MAX_CYCLES = 2
+    """The solver stopped before it could vouch for the point."""
+    INFEASIBLE = 3
+    """The sets are proved to have no point in common."""
+    NOT_FINITE = 4
+    """The input held NaN or infinity, or a set held NaN."""
