@@ -74,7 +74,7 @@ class Routine:
         self._operator = getattr(torch.ops.torch_dykstra, self.name).default
 
     def __call__(self, spec: Spec, inputs: Tensors) -> Tensors:
-        if torch.compiler.is_compiling() or _is_traced(inputs):
+        if _is_traced(inputs[0]):
             return self._operator(repr(spec), list(inputs))
         if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
             return _Transformed.apply(self, spec, *inputs)
@@ -95,12 +95,17 @@ def _parse(text: str) -> Spec:
     return ast.literal_eval(text)
 
 
-def _is_traced(inputs: Tensors) -> bool:
+def is_opaque(tensor: Tensor) -> bool:
+    """Whether Python may not branch on the tensor's values."""
+    return _is_traced(tensor) or torch._C._are_functorch_transforms_active()
+
+
+def _is_traced(tensor: Tensor) -> bool:
     """Whether the values are out of reach, or something is recording the operations."""
-    first = inputs[0]
     return (
-        type(first) not in (Tensor, torch.nn.Parameter)
-        or first.is_meta
+        torch.compiler.is_compiling()
+        or type(tensor) not in (Tensor, torch.nn.Parameter)
+        or tensor.is_meta
         or torch._C._get_tracing_state() is not None
         or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
     )

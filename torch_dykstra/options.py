@@ -56,7 +56,8 @@ class Options:
     beta: float = 1.0
     order: tuple[int, ...] | None = None
     gradient: str = "exact"
-    on_failure: str = "raise"
+    on_failure: str | None = None
+    """None leaves it to the caller: "raise" where only x comes back, "ignore" in `solve`."""
 
     def tolerance(self, dtype: torch.dtype) -> float:
         if self.tol is not None:
@@ -95,12 +96,12 @@ def _checked(name: str, value: Any) -> Any:
         raise TypeError(f"{name} belongs to one call: pass it to solve() or layer.solve()")
     if name not in DEFAULTS:
         raise TypeError(f"unknown option {name!r}; the options are {(*DEFAULTS, 'divergence')}")
+    if value is None and DEFAULTS[name] is None:
+        return None
     if name in _CHOICES:
         if not isinstance(value, str) or value not in _CHOICES[name]:
             raise ValueError(f"{name} must be one of {_CHOICES[name]}, but got {value!r}")
         return value
-    if value is None and DEFAULTS[name] is None:
-        return None
     if name == "order":
         return _indices(value)
     if name == "max_cycles":

@@ -1,12 +1,13 @@
 """What every set has in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..polyhedron import Polyhedron
+from .. import polyhedron
+from ..polyhedron import Polyhedron, Share
 
 
 class TensorHolder(nn.Module):
@@ -80,6 +81,33 @@ class ConvexSet(TensorHolder):
     def _polyhedron(self, z: Tensor) -> Polyhedron | None:
         """The set as bounds, rate limits and rows on the device of `z`, if it has that form."""
         return None
+
+    def _dual(self, share: Share) -> Tensor:
+        """The set's entry in `Result.duals`, from its share of a merged polyhedron's."""
+        return share.limits
+
+    def _dual_shape(self, z: Tensor) -> Sequence[int]:
+        return z.shape
+
+    def _multipliers(self, dual: Tensor) -> list[Tensor]:
+        """The multipliers of each block of the set's polyhedron, from its dual."""
+        return []
+
+
+class PolyhedralSet(ConvexSet):
+    """A set that is projected on through its polyhedron."""
+
+    def project(self, z: Tensor) -> Tensor:
+        self._check(z)
+        form = self._polyhedron(z)
+        assert form is not None
+        work = z if z.dtype == torch.float64 else z.float()
+        tol = 1e-9 if z.dtype == torch.float64 else 1e-5
+        return polyhedron.project(work, form, self._span(z), tol, 10_000).x.to(z.dtype)
+
+
+def on_device(tensor: Tensor, z: Tensor) -> Tensor:
+    return tensor if tensor.device == z.device else tensor.to(z.device)
 
 
 def worst(excess: Tensor, axes: int) -> Tensor:

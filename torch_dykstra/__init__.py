@@ -1,0 +1,47 @@
+"""A PyTorch layer that projects onto hard constraints, with exact gradients."""
+
+from .backends import backend
+from .divergences import KL, Divergence, Euclidean
+from .failures import ProjectionError, ProjectionWarning
+from .layer import DykstraProjection, project, solve
+from .quadratic import QuadraticResult, fast_gradient
+from .result import Result
+from .sets.ball import Ball
+from .sets.base import ConvexSet
+from .sets.box import Box
+from .sets.cone import SecondOrderCone
+from .sets.linear import Halfspaces, Hyperplanes, Slabs
+from .sets.rate import RateLimit
+from .sets.semidefinite import PositiveSemidefinite
+from .sets.simplex import Simplex
+from .solution import History
+from .status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "KL",
+    "Ball",
+    "Box",
+    "ConvexSet",
+    "Divergence",
+    "DykstraProjection",
+    "Euclidean",
+    "Halfspaces",
+    "History",
+    "Hyperplanes",
+    "PositiveSemidefinite",
+    "ProjectionError",
+    "ProjectionWarning",
+    "QuadraticResult",
+    "RateLimit",
+    "Result",
+    "SecondOrderCone",
+    "Simplex",
+    "Slabs",
+    "Status",
+    "backend",
+    "fast_gradient",
+    "project",
+    "solve",
+]

@@ -1,0 +1,60 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+# No fastmath flag that would delete a check for NaN, and no exception on division by zero.
+_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def _digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """Numba's own key misses changes to the other files that a kernel calls into."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        return (*super()._index_key(signature, codegen), _digest())
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # a full disk must not stop a solve
+            super().save_overload(signature, data)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """An entry point, cached on disk if any cache folder is writable."""
+    compiled = numba.njit(**_FLAGS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+def builder(function: Callable[..., Any]) -> Any:
+    """A part of a kernel that returns arrays."""
+    return numba.njit(**_FLAGS, no_cpython_wrapper=True)(function)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """A part of a kernel. It allocates nothing, which spares it all reference counting."""
+    return numba.njit(**_FLAGS, _nrt=False, no_cpython_wrapper=True)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A step that is short enough to be copied into its callers."""
+    return numba.njit(**_FLAGS, _nrt=False, no_cpython_wrapper=True, forceinline=True)(function)
+
+
+@numba.njit(inline="always")
+def own(array: Any, sample: int) -> Any:
+    """A sample's part of an array that may be shared."""
+    return array[sample if len(array) > 1 else 0]

@@ -1,0 +1,241 @@
+"""A 64-byte SIMD value for Numba, whose own vectoriser gives up on loops full of selects.
+
+LLVM lowers it to whatever the CPU has. Arithmetic and comparisons work as on scalars, and a
+scalar operand is repeated across the lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+BYTES = 64
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        is_mask = kind.dtype == types.boolean
+        element = ir.IntType(1) if is_mask else manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.lanes))
+
+
+def _vector_of(dtype: Any) -> Vector:
+    return Vector(dtype, BYTES * 8 // dtype.bitwidth)
+
+
+def _repeat(builder: Any, value: Any, lanes: int) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    first = builder.insert_element(blank, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), lanes)(None))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    return _repeat(builder, context.cast(builder, value, given, kind.dtype), kind.lanes)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _suffix(vector: Any) -> str:
+    return f"v{vector.count}{vector.element.intrinsic_name}"
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    element = context.get_data_type(signature.args[0].dtype)
+    vector = ir.VectorType(element, lanes)
+    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer()), vector
+
+
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    order = ir.VectorType(count.type, lanes)(list(range(lanes)))
+    return builder.icmp_signed("<", order, _repeat(builder, count, lanes))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The vector at a flat index of a C-contiguous array."""
+    kind = _vector_of(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, vector = _address(context, builder, signature, arguments, kind.lanes)
+        return builder.load(pointer, align=1, typ=vector)
+
+    return kind(array, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    kind = _vector_of(array.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, _ = _address(context, builder, signature, arguments, kind.lanes)
+        builder.store(_widen(context, builder, arguments[2], value, kind), pointer, align=1)
+
+    return types.void(array, types.intp, value), emit
+
+
+@intrinsic
+def load_some(_: Any, array: Any, index: Any, count: Any, like: Any) -> Any:
+    """Up to `count` entries, then zeros, converted to the dtype of the array `like`."""
+    kind = _vector_of(like.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, vector = _address(context, builder, signature, arguments, kind.lanes)
+        mask = _first_lanes(builder, arguments[2], kind.lanes)
+        name = f"llvm.masked.load.{_suffix(vector)}.p0"
+        found = _call(builder, name, vector, pointer, ir.IntType(32)(1), mask, vector(None))
+        is_code = isinstance(array.dtype, types.Integer)
+        return builder.sitofp(found, context.get_value_type(kind)) if is_code else found
+
+    return kind(array, types.intp, types.intp, like), emit
+
+
+@intrinsic
+def store_some(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """Store up to `count` lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, vector = _address(context, builder, signature, arguments, value.lanes)
+        mask = _first_lanes(builder, arguments[2], value.lanes)
+        is_code = isinstance(array.dtype, types.Integer)
+        data = builder.fptosi(arguments[3], vector) if is_code else arguments[3]
+        name = f"llvm.masked.store.{_suffix(vector)}.p0"
+        _call(builder, name, ir.VoidType(), data, pointer, ir.IntType(32)(1), mask)
+
+    return types.void(array, types.intp, types.intp, value), emit
+
+
+@intrinsic
+def splat(_: Any, like: Any, value: Any) -> Any:
+    """`value` in every lane, with the dtype of an array or vector."""
+    kind = _vector_of(like.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _widen(context, builder, arguments[1], value, kind)
+
+    return kind(like, value), emit
+
+
+@intrinsic
+def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
+    kind = _vector_of(types.float64 if mask.lanes == BYTES // 8 else types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _widen(context, builder, arguments[1], yes, kind)
+        return builder.select(arguments[0], first, _widen(context, builder, arguments[2], no, kind))
+
+    return kind(mask, yes, no), emit
+
+
+def _binary(emit_operation: Callable[..., Any], gives_mask: bool = False) -> Any:
+    def operation(_: Any, a: Any, b: Any) -> Any:
+        kind = a if isinstance(a, Vector) else b
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            left = _widen(context, builder, arguments[0], a, kind)
+            return emit_operation(builder, left, _widen(context, builder, arguments[1], b, kind))
+
+        return (Vector(types.boolean, kind.lanes) if gives_mask else kind)(a, b), emit
+
+    return intrinsic(operation)
+
+
+def _unary(emit_operation: Callable[..., Any], gives_scalar: bool = False) -> Any:
+    def operation(_: Any, a: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return emit_operation(builder, arguments[0])
+
+        return (a.dtype if gives_scalar else a)(a), emit
+
+    return intrinsic(operation)
+
+
+def _fold(combine: Callable[..., Any]) -> Any:
+    """Reduce the lanes to a scalar, by halves."""
+
+    def emit(builder: Any, value: Any) -> Any:
+        while (half := value.type.count // 2) > 0:
+            picks = ir.VectorType(ir.IntType(32), half)
+            parts = [picks(list(range(start, start + half))) for start in (0, half)]
+            value = combine(builder, *(builder.shuffle_vector(value, value, p) for p in parts))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return _unary(emit, gives_scalar=True)
+
+
+def _pick(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+def _compare(comparison: str) -> Any:
+    return _binary(lambda builder, a, b: builder.fcmp_ordered(comparison, a, b), gives_mask=True)
+
+
+def _fusable(name: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+
+
+# Where either operand is NaN, these two give the second.
+minimum, maximum = _binary(_pick("<")), _binary(_pick(">"))
+total, largest = _fold(_fusable("fadd")), _fold(_pick(">"))
+
+_BINARY = {
+    operator.add: _binary(_fusable("fadd")),
+    operator.sub: _binary(_fusable("fsub")),
+    operator.mul: _binary(_fusable("fmul")),
+    operator.truediv: _binary(ir.IRBuilder.fdiv),
+    operator.and_: _binary(ir.IRBuilder.and_),
+    operator.or_: _binary(ir.IRBuilder.or_),
+    operator.lt: _compare("<"),
+    operator.le: _compare("<="),
+    operator.gt: _compare(">"),
+    operator.ge: _compare(">="),
+    operator.eq: _compare("=="),
+    operator.ne: _compare("!="),
+}
+_UNARY = {
+    operator.neg: _unary(ir.IRBuilder.fneg),
+    operator.invert: _unary(lambda builder, a: builder.xor(a, a.type([1] * a.type.count))),
+    abs: _unary(lambda builder, a: _call(builder, f"llvm.fabs.{_suffix(a.type)}", a.type, a)),
+}
+
+
+def _install(function: Any, operation: Any) -> None:
+    """Make a Python operator mean `operation`, with no function of its own to compile."""
+
+    @type_callable(function)
+    def typer(context: Any) -> Any:
+        return lambda a, b=None: _result(operation, context, (a,) if b is None else (a, b))
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return operation._defn(None, *signature.args)[1](context, builder, signature, arguments)
+
+    pairs = [(Vector, Vector), (Vector, types.Number), (types.Number, Vector)]
+    for operands in [(Vector,)] if function in _UNARY else pairs:
+        lower_builtin(function, *operands)(lower)
+
+
+def _result(operation: Any, context: Any, operands: tuple[Any, ...]) -> Any:
+    if any(isinstance(operand, Vector) for operand in operands):
+        return operation._defn(context, *operands)[0].return_type
+    return None
+
+
+for _function, _operation in {**_BINARY, **_UNARY}.items():
+    _install(_function, _operation)

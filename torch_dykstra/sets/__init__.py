@@ -1,0 +1,1 @@
+"""The convex sets, one kind to a file."""
