@@ -1,0 +1,116 @@
+"""Time the projection layer beside its peers, and print the results as Markdown."""
+
+import argparse
+import platform
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+
+from benchmarks.compare import compare
+from benchmarks.growth import growth, start_up
+from benchmarks.measure import Run
+from benchmarks.peers import PEERS
+from benchmarks.polyhedra import find_files, polyhedra
+from benchmarks.report import hardware
+from benchmarks.warm_start import warm_start
+from benchmarks.workloads import WORKLOADS
+
+PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
+QUICK = {"peers": (), "checked": 4, "duration": 0.3}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    if parser.parse_args(argv).quick:
+        parser.set_defaults(**QUICK)
+    arguments = parser.parse_args(argv)
+    if arguments.growth and platform.libc_ver()[0] != "glibc":
+        parser.error("--growth reads the resident memory from Linux with glibc")
+    if arguments.polyhedra and arguments.workloads:
+        parser.error("--polyhedra solves files, so it takes no workloads")
+    names = arguments.workloads or list(WORKLOADS)
+    run = Run(**{field.name: getattr(arguments, field.name) for field in fields(Run)})
+
+    backend = f" Our layer is on its {run.backend} back end." if run.backend else ""
+    print(f"{hardware()}. Seed {run.seed}.{backend}")
+    if arguments.polyhedra:
+        polyhedra(run, arguments.polyhedra)
+    elif arguments.growth:
+        growth(run, names)
+    elif arguments.start_up:
+        start_up(run, names)
+    elif arguments.warm_start:
+        warm_start(run, names)
+    elif arguments.plot:
+        from benchmarks.tradeoff import plot  # Only this task needs Matplotlib.
+
+        plot(run, names, arguments.plot)
+    else:
+        compare(run, names)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("workloads", nargs="*", type=_workload, help=f"{', '.join(WORKLOADS)} (default: all)")
+    add("--quick", action="store_true", help="no peers, short timings, and 4 samples checked")
+    add("--peers", type=_peers, default=Run.peers, help=f"none, or a list: {','.join(PEERS)}")
+    add("--patient", action="store_true", help="also run a peer where it is very slow")
+    add("--backend", choices=["torch"], help="run our layer without its compiled kernels")
+    add("--seed", type=_seed, default=Run.seed, help="seed of the workloads (default: 0)")
+    add("--batch", type=_count, help="samples in a batch, in place of each workload's own")
+    add("--checked", type=_count, help="samples that the oracle solves (default: all)")
+    add("--duration", type=_seconds, default=Run.duration, help="seconds per timing (default: 1)")
+
+    add = parser.add_argument_group("other tasks").add_mutually_exclusive_group().add_argument
+    add("--polyhedra", type=_files, metavar="PATH", help="solve an .npz file, or a folder of them")
+    add("--growth", action="store_true", help="growth of time and memory with the problem's size")
+    add("--start-up", action="store_true", help="time to a new process's first answer")
+    add("--warm-start", action="store_true", help="the saving on a sequence of nearby problems")
+    add("--plot", type=_picture, metavar="PATH", help="plot error against time")
+    return parser
+
+
+def _require(condition: bool, text: str, expectation: str) -> None:
+    if not condition:
+        raise argparse.ArgumentTypeError(f"got {text!r}, expected {expectation}")
+
+
+def _workload(text: str) -> str:
+    _require(text in WORKLOADS, text, f"one of {', '.join(WORKLOADS)}")
+    return text
+
+
+def _peers(text: str) -> tuple[str, ...]:
+    peers = () if text == "none" else tuple(text.split(","))
+    _require(set(peers) <= set(PEERS), text, f"none, or some of {','.join(PEERS)}")
+    return peers
+
+
+def _seed(text: str) -> int:
+    _require(text.isdecimal(), text, "a whole number, 0 or more")
+    return int(text)
+
+
+def _count(text: str) -> int:
+    _require(text.isdecimal() and int(text) > 0, text, "a whole number, 1 or more")
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    _require(text.replace(".", "", 1).isdecimal(), text, "seconds, such as 0.5")
+    return float(text)
+
+
+def _picture(text: str) -> Path:
+    path = Path(text)
+    _require(path.suffix in PICTURE_SUFFIXES, text, f"a {' or '.join(PICTURE_SUFFIXES)} file")
+    _require(path.parent.is_dir(), text, "a path in a folder that exists")
+    return path
+
+
+def _files(text: str) -> list[Path]:
+    try:
+        return find_files(Path(text))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error

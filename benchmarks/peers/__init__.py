@@ -1,0 +1,140 @@
+"""The other differentiable layers, and the form in which each meets each workload.
+
+Each has a module whose `prepare(problems, effort, **settings)` does the set-up and returns a pass.
+"""
+
+from dataclasses import dataclass, field
+from importlib import import_module
+from importlib.util import find_spec
+
+from benchmarks.problems import Problems
+from benchmarks.timing import Pass
+
+TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12)
+ITERATIONS = (10, 20, 30, 40, 50, 70, 100, 140, 200, 280, 400, 560, 800, 1120, 1600, 3200)
+TOO_LARGE = "it needs dense matrices, and these have thousands of rows and columns"
+
+
+@dataclass(frozen=True)
+class Form:
+    """How many samples a peer runs (`None`: all), and the effort from which it works upward."""
+
+    samples: int | None
+    first_effort: float
+    settings: dict[str, object] = field(default_factory=dict)
+    is_slow: bool = False
+
+
+@dataclass(frozen=True)
+class Peer:
+    """A peer, with its efforts from the cheapest up. It has no form for a hopeless workload."""
+
+    package: str
+    effort_name: str
+    efforts: tuple[float, ...]
+    forms: dict[str, Form]
+    settings: dict[str, object] = field(default_factory=dict)
+
+    def reason_to_skip(self, workload: str, patient: bool) -> str | None:
+        if find_spec(self.package) is None:
+            return "it is not installed"
+        if workload not in self.forms:
+            return TOO_LARGE
+        if self.forms[workload].is_slow and not patient:
+            return "it needs many seconds a sample here (--patient runs it)"
+        return None
+
+    def prepare(self, problems: Problems, form: Form, effort: float) -> Pass:
+        module = import_module(f"{__name__}.{self.package}")
+        return module.prepare(problems, effort, **self.settings, **form.settings)
+
+
+def _pinet(iterations: int, sigma: float, backward_iterations: int) -> Form:
+    """Πnet has no stopping rule, so its iterations must suit the whole batch.
+
+    `sigma` needed the fewest iterations in a sweep from 0.01 to 1. `backward_iterations` is the
+    least of 3, 5, 10, 15, 25 and 50 that brings the gradient within about 5%.
+    """
+    return Form(None, iterations, {"sigma": sigma, "backward_iterations": backward_iterations})
+
+
+# `single` starts from the effort of `small`: a user cannot tune for one sample in advance.
+PEERS = {
+    "moreau-active-set": Peer(
+        "moreau",
+        "tol",
+        TOLERANCES,
+        # A looser tolerance makes an active-set method no faster.
+        {
+            "actuators": Form(16, 1e-6),
+            "coupled": Form(2, 1e-6),
+            "dense": Form(256, 1e-6),
+            "small": Form(None, 1e-6),
+            "single": Form(None, 1e-6),
+        },
+        {"solver": "active_set"},
+    ),
+    "moreau-ipm": Peer(
+        "moreau",
+        "tol",
+        TOLERANCES,
+        {
+            "actuators": Form(4, 1e-5),
+            "coupled": Form(4, 1e-5),
+            "dense": Form(32, 1e-5),
+            "small": Form(None, 1e-6),
+            "single": Form(None, 1e-6),
+            "sparse": Form(2, 1e-7),
+        },
+        {"solver": "ipm"},
+    ),
+    "qpth": Peer(
+        "qpth",
+        "eps",
+        TOLERANCES,
+        {
+            "actuators": Form(2, 1e-4),
+            "coupled": Form(1, 1e-4, is_slow=True),
+            "dense": Form(64, 1e-3),
+            "small": Form(2048, 1e-3),
+            "single": Form(None, 1e-3),
+        },
+    ),
+    "cvxpylayers": Peer(
+        "cvxpylayers",
+        "tol",
+        TOLERANCES,
+        {
+            "actuators": Form(1, 1e-4, {"solver": "SCS", "mode": "dense"}),
+            "coupled": Form(1, 1e-5, {"solver": "SCS", "mode": "lsqr"}),
+            "dense": Form(16, 1e-2, {"solver": "SCS", "mode": "dense"}),
+            "small": Form(256, 1e-4, {"solver": "SCS", "mode": "dense"}),
+            "single": Form(None, 1e-4, {"solver": "SCS", "mode": "dense"}),
+            "sparse": Form(2, 1e-8, {"solver": "Clarabel", "mode": "lsqr"}, is_slow=True),
+        },
+    ),
+    "proxsuite": Peer(
+        "proxsuite",
+        "eps",
+        TOLERANCES,
+        {
+            "actuators": Form(2, 1e-6),
+            "coupled": Form(2, 1e-4),
+            "dense": Form(64, 1e-3),
+            "small": Form(512, 1e-6),
+            "single": Form(None, 1e-6),
+        },
+    ),
+    "pinet": Peer(
+        "pinet",
+        "iterations",
+        ITERATIONS,
+        {
+            "actuators": _pinet(100, 0.03, 25),
+            "coupled": _pinet(100, 0.05, 10),
+            "dense": _pinet(30, 0.15, 5),
+            "small": _pinet(280, 0.05, 25),
+            "single": _pinet(280, 0.05, 25),
+        },
+    ),
+}

@@ -1,0 +1,45 @@
+"""Moreau, through its torch solver."""
+
+import moreau
+import numpy as np
+import torch
+from moreau.torch import Solver
+from scipy import sparse
+
+from benchmarks.problems import Problems
+from benchmarks.timing import Pass, torch_pass
+
+
+def prepare(problems: Problems, tol: float, solver: str) -> Pass:
+    A, b, equalities = problems.conic()
+    m, n = A.shape[-2:]
+    if isinstance(A, np.ndarray):
+        used = A.any(axis=0)
+        pattern, values = sparse.csr_array(used), np.ascontiguousarray(A[:, used])
+    else:
+        pattern, values = A, A.data
+
+    settings = moreau.Settings(solver=solver, device="cpu", batch_size=len(problems))
+    if solver == "ipm":
+        # On sparse problems QDLDL is as fast as the automatic choice, or faster.
+        method = "auto" if pattern.nnz > m * n / 2 else "qdldl"
+        settings.ipm_settings = moreau.IPMSettings(
+            tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol, direct_solve_method=method
+        )
+    else:
+        settings.active_set_settings = moreau.ActiveSetSettings(primal_tol=tol)
+    layer = Solver(
+        n,
+        m,
+        P_row_offsets=torch.arange(n + 1),
+        P_col_indices=torch.arange(n),
+        A_row_offsets=torch.tensor(pattern.indptr, dtype=torch.int64),
+        A_col_indices=torch.tensor(pattern.indices, dtype=torch.int64),
+        cones=moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=m - equalities),
+        settings=settings,
+    )
+    entries, bounds = torch.tensor(values), torch.tensor(b)
+    identity = entries.new_ones(*entries.shape[:-1], n)
+    return torch_pass(
+        lambda z: layer.solve(identity, entries, -z, bounds).x, problems.z, problems.cotangent
+    )

@@ -1,0 +1,71 @@
+"""How a pass is made and timed."""
+
+import multiprocessing
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import TypeVar
+
+import torch
+from numpy.typing import ArrayLike
+
+from benchmarks.problems import Array
+
+T = TypeVar("T")
+# One forward and one backward pass, which returns `x` and the gradient in `z`.
+Pass = Callable[[], tuple[ArrayLike, ArrayLike]]
+
+FEWEST_PASSES = 3
+
+
+def torch_pass(
+    layer: Callable[[torch.Tensor], torch.Tensor],
+    z: Array,
+    cotangent: Array,
+    dtype: torch.dtype = torch.float64,
+) -> Pass:
+    point = torch.tensor(z, dtype=dtype).contiguous().requires_grad_()
+    incoming = torch.tensor(cotangent, dtype=dtype).contiguous()
+
+    def run() -> tuple[torch.Tensor, torch.Tensor]:
+        x = layer(point)
+        (gradient,) = torch.autograd.grad(x, point, incoming)
+        return x.detach(), gradient
+
+    return run
+
+
+def timed(run: Callable[[], T]) -> tuple[T, float]:
+    start = time.perf_counter()
+    result = run()
+    return result, time.perf_counter() - start
+
+
+def median_seconds(run: Callable[[], object], duration: float, first: float | None = None) -> float:
+    """The median time of `run`, repeated for about `duration` seconds after its first pass.
+
+    The median discards that cold pass. `first` is its time, if the caller has already made it.
+    """
+    times = [timed(run)[1] if first is None else first]
+    deadline = time.perf_counter() + duration
+    while len(times) < FEWEST_PASSES or time.perf_counter() < deadline:
+        times.append(timed(run)[1])
+    return statistics.median(times)
+
+
+def in_own_process(job: Callable[..., T], *arguments: object) -> T:
+    """Run `job` in a new process, so that its thread pools and heap die with it."""
+    # The fork server imports torch once and computes nothing, so each child starts fast and clean.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.workloads"])
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_with_plain_errors, job, *arguments).result()
+
+
+def _with_plain_errors(job: Callable[..., T], *arguments: object) -> T:
+    """Not every exception survives the trip between processes, but its message does."""
+    try:
+        return job(*arguments)
+    except Exception as error:
+        raise RuntimeError(f"{type(error).__name__}: {error}") from error
