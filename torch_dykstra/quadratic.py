@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from .arguments import Values, as_tensor, fits
+from .failures import ProjectionError, ProjectionWarning
 from .layer import DykstraProjection
 from .options import parse
-from .result import ProjectionError, ProjectionWarning, Result
+from .result import Result
 from .sets.base import ConvexSet
 from .status import Status
 
@@ -362,6 +363,8 @@ def _check_arguments(linear: Tensor, max_steps: int, options: dict[str, Any]) ->
         raise TypeError(f"max_steps must be an integer, but got {max_steps!r}")
     if max_steps < 1:
         raise ValueError(f"max_steps must be at least 1, but got {max_steps}")
+    if "warm_start" in options:
+        raise TypeError("fast_gradient has no warm_start; pass the last answer as start=result.x")
     if options.get("divergence") is not None:
         raise ValueError("divergence does not apply to fast_gradient: its steps are Euclidean")
     if options.get("method") == "map":
