@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.types import unliteral
 
 # No fastmath flag that would delete a check for NaN, and no exception on division by zero.
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -39,19 +40,27 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def _part(function: Callable[..., Any], **flags: Any) -> Any:
+    compiled = numba.njit(**_FLAGS, no_cpython_wrapper=True, **flags)(function)
+    # Numba would compile a part again for each constant that it is called with.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda types, named: template([*map(unliteral, types)], named)
+    return compiled
+
+
 def builder(function: Callable[..., Any]) -> Any:
     """A part of a kernel that returns arrays."""
-    return numba.njit(**_FLAGS, no_cpython_wrapper=True)(function)
+    return _part(function)
 
 
 def step(function: Callable[..., Any]) -> Any:
     """A part of a kernel. It allocates nothing, which spares it all reference counting."""
-    return numba.njit(**_FLAGS, _nrt=False, no_cpython_wrapper=True)(function)
+    return _part(function, _nrt=False)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A step that is short enough to be copied into its callers."""
-    return numba.njit(**_FLAGS, _nrt=False, no_cpython_wrapper=True, forceinline=True)(function)
+    return _part(function, _nrt=False, forceinline=True)
 
 
 @numba.njit(inline="always")

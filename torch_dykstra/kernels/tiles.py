@@ -213,9 +213,9 @@ def _walk(
         behind += way
         stacks[behind], stacks[behind + 1] = taken, born
         if born < 0:
-            slope += taken
             if wish < size:
-                return x, 0.0, ahead, behind, True
+                return x, max(slope, 0.0), ahead, behind, True
+            slope += taken
         elif wish < size:
             return goal, (goal - root) * age, ahead, behind, False
         else:
