@@ -1,0 +1,8 @@
+"""Orbit feedback for a synchrotron, by a network that ends in the projection layer.
+
+Run it as `python -m train --out DIR`.
+"""
+
+from train.response import read_response
+
+__all__ = ["read_response"]

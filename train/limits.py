@@ -1,0 +1,62 @@
+"""The magnets' limits, as constraints on a plan of offsets from the last command."""
+
+from torch import Tensor, nn
+
+import torch_dykstra as td
+from train.machine import Machine
+
+
+class Limits(nn.Module):
+    amplitude: Tensor
+    rate: Tensor
+    cells: Tensor
+
+    def __init__(self, machine: Machine) -> None:
+        super().__init__()
+        self.supply = machine.settings.ring.supply
+        self.register_buffer("amplitude", machine.amplitude, persistent=False)
+        self.register_buffer("rate", machine.rate.float(), persistent=False)
+        self.register_buffer("cells", machine.cells, persistent=False)
+
+    def slew(self) -> td.RateLimit:
+        """The limit that is the same at every decision."""
+        return td.RateLimit(self.rate, previous=self.rate.new_zeros(len(self.rate)))
+
+    def room(self, command: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and highest offset that each magnet's amplitude allows."""
+        return (-self.amplitude - command).float(), (self.amplitude - command).float()
+
+    def around(self, command: Tensor) -> list[td.ConvexSet]:
+        """The limits that depend on the last command."""
+        command = command[..., None, :]
+        sets: list[td.ConvexSet] = [td.Box(*self.room(command))]
+        if self.supply is not None:
+            drawn = command @ self.cells.T
+            lower, upper = -self.supply - drawn, self.supply - drawn
+            sets.append(td.Slabs(self.cells.float(), lower.float(), upper.float()))
+        return sets
+
+    def excess(self, plan: Tensor, command: Tensor) -> Tensor:
+        """The mean squared violation of each plan, in units of the rate limits."""
+        lower, upper = self.room(command[..., None, :])
+        moves = plan.diff(dim=-2, prepend=0 * plan[..., :1, :])
+        broken = [
+            (moves.abs() - self.rate).relu() / self.rate,
+            (plan - plan.clamp(lower, upper)) / self.rate,
+        ]
+        if self.supply is not None:
+            drawn = (command[..., None, :] + plan) @ self.cells.T
+            broken.append((drawn.abs() - self.supply).relu().float() / self.rate.mean())
+        return sum(part.square().sum((-2, -1)) for part in broken) / plan.shape[-2:].numel()
+
+    def clip(self, move: Tensor, command: Tensor) -> Tensor:
+        """A move cut to each magnet's limits, then scaled back in any cell that it overloads."""
+        move = move.clamp(-self.rate, self.rate).clamp(*self.room(command))
+        if self.supply is None:
+            return move
+        # Only the magnets that push a cell towards its limit give way.
+        drawn = (command + move) @ self.cells.T
+        overload = drawn - drawn.clamp(-self.supply, self.supply)
+        pushing = move * (move * (overload @ self.cells) > 0).double()
+        share = (overload / (pushing @ self.cells.T)).nan_to_num(0.0).clamp(0, 1)
+        return move - pushing * (share @ self.cells)

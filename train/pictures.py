@@ -1,0 +1,104 @@
+"""The report's pictures: each by itself, and all four together."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import signal
+
+from train.folder import replacing
+from train.loop import Trace
+from train.machine import Machine
+from train.report import LABELS
+
+COLOURS = {
+    "none": "#999999",
+    "linear": "#56b4e9",
+    "clipped": "#009e73",
+    "mpc": "#000000",
+    "penalty": "#cc79a7",
+    "projected": "#d55e00",
+}
+
+
+class Pictures:
+    def __init__(
+        self,
+        machine: Machine,
+        traces: dict[str, Trace],
+        curves: dict[str, list[float]],
+        optimum: float,
+    ) -> None:
+        self.machine, self.curves, self.optimum = machine, curves, optimum
+        self.traces = {name: traces[name] for name in COLOURS if name in traces}
+        self.sample_rate = machine.settings.ring.sample_rate
+        self.milliseconds = np.arange(traces["none"].orbit.shape[1]) * 1e3 / self.sample_rate
+
+    def save(self, folder: Path) -> None:
+        panels = [self.orbit, self.spectrum, self.command, self.training]
+        for panel in panels:
+            save_panels(folder / f"{panel.__name__}.png", [panel], columns=1)
+        save_panels(folder / "summary.png", panels, columns=2)
+
+    def orbit(self, axes: Axes) -> None:
+        for name, trace in self.traces.items():
+            _line(axes, name, self.milliseconds, trace.orbit[0].square().mean(-1).sqrt().numpy())
+        axes.set(title="Orbit error", xlabel="Time (ms)", ylabel="RMS over monitors (µm)")
+        if (settled := self.traces["projected"].rms) > 0:
+            axes.set_yscale("log")
+            axes.set_ylim(settled / 10, 100 * settled)
+        axes.legend(fontsize="x-small", ncols=2, loc="upper center")
+
+    def spectrum(self, axes: Axes) -> None:
+        for name, trace in self.traces.items():
+            orbit = trace.orbit.numpy()
+            hertz, power = signal.periodogram(
+                orbit, self.sample_rate, detrend=False, scaling="spectrum", axis=1
+            )
+            _line(axes, name, hertz[1:], np.sqrt(power.mean((0, 2)).cumsum())[1:])
+        axes.set(title="Cumulative beam motion", xlabel="Frequency (Hz)", ylabel="RMS (µm)")
+        if self.traces["projected"].rms > 0 and len(self.milliseconds) > 1:
+            axes.set(xscale="log", yscale="log")
+        axes.legend(fontsize="x-small", ncols=2, loc="center right", bbox_to_anchor=(1, 0.68))
+
+    def command(self, axes: Axes) -> None:
+        """The magnet that the network drives hardest, for its amplitude limit."""
+        commands = self.traces["projected"].commands[0]
+        magnet = int((commands.abs().amax(0) / self.machine.amplitude).argmax())
+        rate, amplitude = self.machine.rate[magnet].item(), self.machine.amplitude[magnet].item()
+        for name in ("penalty", "projected"):
+            command = self.traces[name].commands[0, :, magnet].numpy()
+            _line(axes, name, self.milliseconds, np.diff(command, prepend=0) / rate)
+        axes.axhspan(-1, 1, color="#eeeeee", zorder=0, label="Within the slew-rate limit")
+        used = commands[:, magnet].abs().max().item() / amplitude
+        axes.set(xlabel="Time (ms)", ylabel="Change of command / limit", ylim=(-2.2, 2.8))
+        axes.set_title(f"Magnet {magnet}, which uses {used:.1%} of its amplitude")
+        axes.legend(fontsize="x-small", ncols=2, loc="upper center")
+
+    def training(self, axes: Axes) -> None:
+        for name, curve in self.curves.items():
+            _line(axes, name, np.arange(len(curve)), np.array(curve))
+        axes.axhline(self.optimum, color=COLOURS["mpc"], linestyle=":", label=LABELS["mpc"])
+        axes.set(title="Training", xlabel="Epoch", ylabel="Validation loss / cost of holding still")
+        # The penalty starts far above everything else.
+        highest = max(*self.curves["projected"], self.curves["penalty"][-1])
+        span = max(highest - self.optimum, 1e-3)
+        lowest = min(self.optimum, *self.curves["penalty"])
+        axes.set_ylim(lowest - 0.1 * span, highest + 0.5 * span)
+        axes.locator_params("x", integer=True)
+        axes.legend(fontsize="x-small")
+
+
+def _line(axes: Axes, name: str, x: np.ndarray, y: np.ndarray) -> None:
+    axes.plot(x, y, color=COLOURS[name], label=LABELS[name], linewidth=1.1)
+
+
+def save_panels(path: Path, panels: list[Callable[[Axes], None]], columns: int) -> None:
+    rows = len(panels) // columns
+    figure = Figure(figsize=(5.5 * columns, 3.6 * rows), layout="constrained")
+    for axes, panel in zip(figure.subplots(rows, columns, squeeze=False).flat, panels, strict=True):
+        panel(axes)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=110)

@@ -1,0 +1,55 @@
+"""A whole run: train, compare, time and report, skipping whatever the folder already holds."""
+
+import torch
+
+from train import evaluation, learning, report, timing
+from train.folder import Folder, replacing
+from train.machine import Machine
+from train.pictures import Pictures
+from train.settings import Settings
+
+
+def run(settings: Settings, folder: Folder, redo: str | None = None) -> None:
+    if folder.checkpoint.exists():
+        trained = learning.read_checkpoint(folder.checkpoint)["settings"]
+        folder.check_continues(settings, Settings.from_dict(trained))
+    matrix = folder.matrix(settings)
+    machine = Machine.build(settings, matrix)
+    monitors, magnets = machine.response.shape
+    print(f"{monitors} monitors and {magnets} magnets, of which {machine.fast.sum()} are fast.")
+
+    folder.begin(settings, matrix)
+    if redo == "evaluation" or not folder.checkpoint.exists():
+        folder.set_aside()
+    elif redo == "timing":
+        folder.set_aside(keep=True)
+    learner = learning.train(machine, folder)
+    figures = folder.read_report() or _compare(learner, folder)
+    if redo or "seconds_per_decision" not in figures["projected"]:
+        timing.add_times(learner, figures)
+        folder.write_report(figures)
+    else:
+        print("This run is complete. To measure it again, pass --redo evaluation.")
+
+    table = report.table(figures)
+    with replacing(folder.table) as draft:
+        draft.write_text(table + "\n", encoding="utf-8")
+    print(f"\n{table}\n\nThe pictures are in {folder.path / 'summary.png'}.")
+
+
+def _compare(learner: learning.Learner, folder: Folder) -> evaluation.Report:
+    machine = learner.machine
+    comparison = evaluation.compare(learner)
+    with replacing(folder.commands) as draft:
+        report.save_commands(draft, machine, comparison)
+    Pictures(machine, comparison.traces, learner.curves, _least_loss(machine)).save(folder.path)
+    # The report comes last, since it marks this stage as done.
+    folder.write_report(comparison.report)
+    return comparison.report
+
+
+@torch.no_grad()
+def _least_loss(machine: Machine) -> float:
+    """The validation loss of MPC's plans, which no network within the limits can beat."""
+    states, mpc = learning.validation_states(machine), evaluation.converged_mpc(machine)
+    return mpc.cost.relative(mpc.plan(states), states).mean().item()
