@@ -16,7 +16,7 @@ import torch_dykstra as td
 from benchmarks.oracle import reference
 from benchmarks.peers import PEERS
 from benchmarks.problems import Answer
-from benchmarks.timing import in_own_process, median_seconds, timed, torch_pass
+from benchmarks.timing import in_kept_process, median_seconds, timed, torch_pass
 from benchmarks.workloads import WORKLOADS, Workload
 
 OUR_TOLERANCE = 1e-8
@@ -120,7 +120,7 @@ def for_each_peer(
             notes.append(f"{peer} is skipped: {reason}.")
             continue
         try:
-            results[peer] = in_own_process(job, run, name, answer, peer)
+            results[peer] = in_kept_process(PEERS[peer].package, job, run, name, answer, peer)
         except RuntimeError as error:
             notes.append(f"{peer} failed: {error}")
     return results, notes

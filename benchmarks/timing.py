@@ -18,6 +18,8 @@ Pass = Callable[[], tuple[ArrayLike, ArrayLike]]
 
 FEWEST_PASSES = 3
 
+_kept: dict[str, ProcessPoolExecutor] = {}
+
 
 def torch_pass(
     layer: Callable[[torch.Tensor], torch.Tensor],
@@ -56,11 +58,24 @@ def median_seconds(run: Callable[[], object], duration: float, first: float | No
 
 def in_own_process(job: Callable[..., T], *arguments: object) -> T:
     """Run `job` in a new process, so that its thread pools and heap die with it."""
+    with _new_process() as process:
+        return process.submit(_with_plain_errors, job, *arguments).result()
+
+
+def in_kept_process(owner: str, job: Callable[..., T], *arguments: object) -> T:
+    """Run `job` in a process that sleeps between its owner's jobs, to import a peer only once."""
+    process = _kept.pop(owner, None) or _new_process()
+    result = process.submit(_with_plain_errors, job, *arguments).result()
+    # A job that failed may have crashed the process, so only a success keeps it.
+    _kept[owner] = process
+    return result
+
+
+def _new_process() -> ProcessPoolExecutor:
     # The fork server imports torch once and computes nothing, so each child starts fast and clean.
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["benchmarks.workloads"])
-    with ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_with_plain_errors, job, *arguments).result()
+    return ProcessPoolExecutor(1, context)
 
 
 def _with_plain_errors(job: Callable[..., T], *arguments: object) -> T:

@@ -1,6 +1,7 @@
 """The benchmark's own arithmetic: its workloads, oracle, verdicts, file reader and commands."""
 
 import io
+import os
 from dataclasses import replace
 from importlib.util import find_spec
 
@@ -16,7 +17,7 @@ from benchmarks.oracle import reference
 from benchmarks.peers import PEERS
 from benchmarks.problems import Problems
 from benchmarks.report import figure
-from benchmarks.timing import in_own_process, median_seconds, torch_pass
+from benchmarks.timing import in_kept_process, in_own_process, median_seconds, torch_pass
 from benchmarks.workloads import WORKLOADS
 
 TINY = {
@@ -35,7 +36,7 @@ BRIEF = ["--batch", "3", "--duration", "0"]
 @pytest.fixture
 def in_this_process(monkeypatch):
     """Starting a process for each measurement would take most of these tests' time."""
-    for module in (compare, growth, measure, tradeoff, warm_start):
+    for module in (compare, growth, tradeoff, warm_start):
         monkeypatch.setattr(module, "in_own_process", lambda job, *arguments: job(*arguments))
 
 
@@ -131,6 +132,14 @@ def test_a_job_in_its_own_process_returns_or_raises():
     assert in_own_process(divmod, 7, 2) == (3, 1)
     with pytest.raises(RuntimeError, match="ZeroDivisionError"):
         in_own_process(divmod, 7, 0)
+
+
+def test_a_kept_process_is_replaced_after_a_crash():
+    first = in_kept_process("peer", os.getpid)
+    assert in_kept_process("peer", os.getpid) == first
+    with pytest.raises(RuntimeError, match="terminated abruptly"):
+        in_kept_process("peer", os._exit, 1)
+    assert in_kept_process("peer", os.getpid) not in (first, os.getpid())
 
 
 @pytest.mark.parametrize("peer", ["moreau-active-set", "moreau-ipm", "qpth", "proxsuite"])

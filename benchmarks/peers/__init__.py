@@ -52,8 +52,8 @@ class Peer:
 def _pinet(iterations: int, sigma: float, backward_iterations: int) -> Form:
     """Πnet has no stopping rule, so its iterations must suit the whole batch.
 
-    `sigma` needed the fewest iterations in a sweep from 0.01 to 1. `backward_iterations` is the
-    least of 3, 5, 10, 15, 25 and 50 that brings the gradient within about 5%.
+    `sigma` needed the fewest iterations in a sweep from 0.01 to 1. `backward_iterations` is low, in
+    Πnet's favour: it leaves the gradient 5 to 10% off.
     """
     return Form(None, iterations, {"sigma": sigma, "backward_iterations": backward_iterations})
 
@@ -106,7 +106,7 @@ PEERS = {
         TOLERANCES,
         {
             "actuators": Form(1, 1e-4, {"solver": "SCS", "mode": "dense"}),
-            "coupled": Form(1, 1e-5, {"solver": "SCS", "mode": "lsqr"}),
+            "coupled": Form(1, 1e-7, {"solver": "Clarabel", "mode": "lsqr"}),
             "dense": Form(16, 1e-2, {"solver": "SCS", "mode": "dense"}),
             "small": Form(256, 1e-4, {"solver": "SCS", "mode": "dense"}),
             "single": Form(None, 1e-4, {"solver": "SCS", "mode": "dense"}),

@@ -10,6 +10,8 @@ from benchmarks.timing import Pass
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_platforms", "cpu")
+# Every pass waits for its result, so handing it to another thread would only add delay.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 def prepare(problems: Problems, iterations: int, sigma: float, backward_iterations: int) -> Pass:
