@@ -14,7 +14,7 @@ def hardware() -> str:
     model = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
     return (
         f"{model[1] if model else platform.machine()} ({torch.backends.cpu.get_cpu_capability()}), "
-        f"{torch.get_num_threads()} threads on {os.cpu_count()} CPUs, {platform.system()}, "
+        f"{torch.get_num_threads()} of {os.cpu_count()} threads, {platform.system()}, "
         f"Python {platform.python_version()}, torch {torch.__version__}"
     )
 

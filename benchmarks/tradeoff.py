@@ -92,4 +92,5 @@ def _draw(axes: Axes, name: str, curves: Curves) -> None:
         axes.loglog([score.microseconds for score in scores], errors, STYLES[label], label=label)
     axes.axhline(PEER_TOLERANCE, color="grey", linewidth=0.8, label="a peer counts below this")
     axes.set(title=name, xlabel="µs per sample", ylabel="largest error")
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
     axes.grid(alpha=0.2)

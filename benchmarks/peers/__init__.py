@@ -53,7 +53,7 @@ def _pinet(iterations: int, sigma: float, backward_iterations: int) -> Form:
     """Πnet has no stopping rule, so its iterations must suit the whole batch.
 
     `sigma` needed the fewest iterations in a sweep from 0.01 to 1. `backward_iterations` is low, in
-    Πnet's favour: it leaves the gradient 5 to 10% off.
+    Πnet's favour: it leaves the gradient about 10% off.
     """
     return Form(None, iterations, {"sigma": sigma, "backward_iterations": backward_iterations})
 
