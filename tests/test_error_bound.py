@@ -131,8 +131,8 @@ def test_the_distance_to_the_region_is_never_underestimated(kind):
     x = region.settle(z)
     distance = errors(x, td.project(x, *sets))
     assert (distance > 0.1).any()
-    assert (region.distance(x) >= distance).all()
-    assert region.distance(x).isfinite().all()
+    bound = region.distance(x, wanted=distance >= 0)
+    assert (bound >= distance).all() and bound.isfinite().all()
 
 
 class Diamond(td.ConvexSet):
@@ -232,7 +232,9 @@ def test_dependent_equalities_in_each_precision(dtype):
     z = tensor(np.random.default_rng(0).normal(size=(10, 3, 3))).to(dtype)
     A = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3)), np.eye(9)])
     bounds = np.r_[np.ones(6), np.zeros(9)], np.r_[np.ones(6), np.full(9, INF)]
-    exact = tensor([nearest(each.double().numpy().ravel(), A, *bounds) for each in z]).reshape(z.shape)
+    exact = tensor([nearest(each.double().numpy().ravel(), A, *bounds) for each in z]).reshape(
+        z.shape
+    )
     assert_tight(td.solve(z, td.Simplex(), td.Simplex(dim=-2)), exact, slack=1e-5)
 
 

@@ -124,6 +124,20 @@ def test_does_not_vouch_for_what_float32_cannot_resolve():
     assert not result.converged and abs(result.x[0] - 1.1) > 0.05
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_divergence_is_not_convergence(dtype):
+    q = torch.ones(2, dtype=dtype)
+    result = td.fast_gradient(lambda u: 100 * u, q, eigenvalues=(0.5, 1))
+    assert result.status == td.Status.MAX_CYCLES and result.x.isfinite().all()
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_float32_squares_may_leave_its_range(unit):
+    result = td.fast_gradient([[1, 0], [0, 10]], torch.tensor([-unit, -unit]))
+    assert result.converged
+    torch.testing.assert_close(result.x / unit, torch.tensor([1, 0.1]))
+
+
 def test_shapes_and_degenerate_programs():
     J, q, _, _ = control_problem(10)
     free = td.fast_gradient(J, q.flatten(1))

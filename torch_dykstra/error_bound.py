@@ -52,20 +52,25 @@ def error_bound(
     cost = kind(exact, divergence)
     region = Region(exact, sets, axes, *cost.domain())
 
-    def through(witness: Tensor, its_duals: Sequence[Tensor]) -> Tensor:
-        point = cost.enter(region.settle(witness.double()))
-        bound = region.norm(x.double() - point) + _witness_error(point, its_duals, cost, region)
-        return bound.nan_to_num(math.inf, math.inf)
+    def through(witness: Tensor, its_duals: Sequence[Tensor], wanted: Tensor) -> Tensor:
+        if not wanted.any():
+            return exact.new_full(batch, math.inf)
+        w = cost.enter(region.settle(witness.double()))
+        its_error = _witness_error(w, its_duals, region.distance(w, wanted), cost, region)
+        bound = region.norm(x.double() - w) + its_error
+        return bound.nan_to_num(math.inf, math.inf).where(wanted, math.inf)
 
-    witness = solve(exact, sets, divergence=divergence, tol=1e-12)
-    bound, status = through(witness.x, witness.duals), witness.status
-    doubtful = (status == Status.MAX_CYCLES) | (status == Status.INFEASIBLE)
+    sharp = solve(exact, sets, divergence=divergence, tol=1e-12)
+    bound = through(sharp.x, sharp.duals, sharp.status < Status.INFEASIBLE)
+    doubtful = (sharp.status == Status.MAX_CYCLES) | (sharp.status == Status.INFEASIBLE)
     if doubtful.any():
         # Equalities given in float32 may agree with each other only to that precision.
         rough = solve(exact, sets, divergence=divergence, tol=1e-6)
-        best = bound.minimum(through(rough.x, rough.duals)).minimum(through(x, duals))
-        bound, status = bound.where(~doubtful, best), status.where(~doubtful, rough.status)
-    bound = (bound * _INFLATION + _SMALLEST).masked_fill(status >= Status.INFEASIBLE, math.inf)
+        doubtful = doubtful & (rough.status < Status.INFEASIBLE)
+        bound = bound.minimum(through(rough.x, rough.duals, doubtful))
+        # The caller may have spent more cycles than the witness did.
+        bound = bound.minimum(through(x, duals, doubtful))
+    bound = bound * _INFLATION + _SMALLEST
     rounded = bound.to(x.dtype)
     return rounded.where(rounded >= bound, rounded.nextafter(rounded.new_tensor(math.inf)))
 
@@ -130,14 +135,13 @@ class _Entropy:
 
 
 def _witness_error(
-    w: Tensor, duals: Sequence[Tensor], cost: _Squares | _Entropy, region: Region
+    w: Tensor, duals: Sequence[Tensor], radius: Tensor, cost: _Squares | _Entropy, region: Region
 ) -> Tensor:
     """The largest `‖x* - w‖` that the inequality at the top of this file allows."""
     gradient, rounding = cost.gradient(w)
     softness, growth = cost.softness(w, region)
     residual, gap = _optimality(w, gradient, duals, region.spread(softness), region)
     residual = residual + region.norm(rounding)
-    radius = region.distance(w)
     gap = gap + region.norm(gradient.abs() + rounding) * radius + cost.remainder(w, radius, region)
     # The larger root of e² = 2 (softness + growth e) (residual e + gap).
     square = (1 - 2 * growth * residual * _INFLATION).clamp(min=0)

@@ -143,8 +143,11 @@ class Region:
         """`x`, made to meet those constraints that floating point can meet exactly."""
         return ((x + x.mT) / 2 if self.symmetric else x).clamp(self.lower, self.upper)
 
-    def distance(self, x: Tensor) -> Tensor:
-        """An upper bound on the distance from a settled `x` to the region; NaN or ∞ if none."""
+    def distance(self, x: Tensor, wanted: Tensor) -> Tensor:
+        """An upper bound on the distance from a settled `x` to the region; NaN or ∞ if none.
+
+        Only the `wanted` samples prolong the search for an interior point.
+        """
         if not self.curved and not any(form.blocks for form in self.forms.values()):
             return self._distance_along_chains(x)
         if len(self.sets) == len(self.curved) == 1 and self.lower.isinf().all():
@@ -156,7 +159,7 @@ class Region:
         inside = reduce(torch.maximum, map(self.largest, violations)) == 0
         distance = drift.where(inside, math.inf)
         for margin, size in self._margins(x):
-            wanted = drift.isfinite() & ~distance.isfinite()
+            wanted = wanted & drift.isfinite() & ~distance.isfinite()
             if not wanted.any():
                 break
             found = drift + self._detour(x, violations, drift, margin, size)

@@ -14,12 +14,17 @@ from .arguments import Values, as_tensor, fits
 from .failures import ProjectionError, ProjectionWarning
 from .layer import DykstraProjection
 from .options import parse
+from .problem import check_sets
 from .result import Result
 from .sets.base import ConvexSet
 from .status import Status
 
 Product: TypeAlias = Callable[[Tensor], Tensor]
+Step: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From a point to the next one, with the status of its projection."""
 
+# Plain integers, because comparing a tensor with an enum is slow.
+_CONVERGED, _INFEASIBLE = int(Status.CONVERGED), int(Status.INFEASIBLE)
 # Rounding leaves a step of about this many epsilons, relative to the iterate.
 _STEP_ROUNDING = 2
 # An answer that rounding makes less certain than this, relative to its size, is not converged.
@@ -80,7 +85,7 @@ def fast_gradient(
     _check_arguments(given, max_steps, options)
     q = given if given.dtype == torch.float64 else given.float()
     outer = parse({"tol": tol, "on_failure": options.pop("on_failure", "ignore")})
-    layer = DykstraProjection(*sets)
+    check_sets(sets)
     axes = max((member._span(q) for member in sets), default=1)
     if q.ndim < axes:
         raise ValueError(f"linear has shape {tuple(q.shape)}, but the sets act on {axes} axes")
@@ -113,14 +118,22 @@ class _Curvature(NamedTuple):
     finite: Tensor
     axes: int
 
+    def condition(self) -> Tensor:
+        return self.largest / self.smallest
+
+    def worst_condition(self) -> float:
+        condition = self.condition()
+        return condition.max().item() if condition.numel() else 1.0
+
     def spread(self, per_sample: Tensor) -> Tensor:
         return per_sample[(..., *[None] * self.axes)]
 
-    def norm(self, u: Tensor, order: float = 2) -> Tensor:
-        if u.numel() == 0:
-            return u.new_zeros(u.shape[: -self.axes])
-        flat = u.detach().flatten(-self.axes)
-        return flat.abs().amax(-1) if order == math.inf else torch.linalg.vector_norm(flat, dim=-1)
+    def norm(self, u: Tensor) -> Tensor:
+        """In float64, since squares soon leave the range of float32."""
+        return torch.linalg.vector_norm(u.detach().flatten(-self.axes), dim=-1, dtype=torch.float64)
+
+    def peak(self, u: Tensor) -> Tensor:
+        return u.detach().flatten(-self.axes).abs().amax(-1) if u.numel() else self.norm(u)
 
 
 class _Loop(NamedTuple):
@@ -130,52 +143,57 @@ class _Loop(NamedTuple):
     tol: float
     max_steps: int
 
-    def condition(self) -> Tensor:
-        return self.curvature.largest / self.curvature.smallest
-
     def projection_tol(self) -> float:
         """The answer's error is up to the condition number times that of a projection."""
-        condition = self.condition()
-        worst = condition.max().item() if condition.numel() else 1.0
-        return max(self.tol / worst, 16 * torch.finfo(condition.dtype).eps)
+        eps = torch.finfo(self.curvature.largest.dtype).eps
+        return max(self.tol / self.curvature.worst_condition(), 16 * eps)
 
-    def run(
-        self, step: Callable[[Tensor], tuple[Tensor, Tensor]], u: Tensor, offset: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def run(self, step: Step, u: Tensor, offset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The fixed point, status and step count. `offset` is the step's constant term."""
-        norm, spread = self.curvature.norm, self.curvature.spread
-        condition = self.condition()
-        reach = spread(2 * condition.sqrt() / (condition.sqrt() + 1))
-        noise = _STEP_ROUNDING * torch.finfo(u.dtype).eps
-        resolvable = (condition * noise <= _WORST_ACCURACY) & (self.tol > 0)
-        # By contraction the error is at most (condition - 1) times the length of a step.
-        allowance = (self.tol / (condition - 1)).nan_to_num(0.0)
-        offset_size = norm(offset)
-
+        spread, root = self.curvature.spread, self.curvature.condition().sqrt()
+        reach = spread(2 * root / (root + 1))  # One plus the momentum.
+        is_short = self._rule(offset)
         x, w = u, u
-        status = torch.full_like(offset_size, Status.MAX_CYCLES, dtype=torch.int64)
+        status = torch.full_like(self.curvature.norm(u), Status.MAX_CYCLES, dtype=torch.int64)
         steps = torch.full_like(status, self.max_steps)
         running = torch.ones_like(status, dtype=torch.bool)
         on_cpu = u.device.type == "cpu"
         for count in range(1, self.max_steps + 1):
             stepped, outcome = step(w)
-            length = norm(stepped - w)
-            stops = outcome >= Status.INFEASIBLE
-            if self.tol > 0 or count == self.max_steps:
-                floor = noise * (norm(w) + offset_size)
-                short = length <= torch.maximum(allowance * norm(stepped, math.inf), floor)
-                trusted = resolvable if self.tol > 0 else condition * noise <= _WORST_ACCURACY
-                stops = stops | (short & trusted & (outcome == Status.CONVERGED))
+            stops = outcome >= _INFEASIBLE
+            # The rule costs as much as a cheap projection, so a long run applies it less often.
+            due = self.tol > 0 and count % (1 + min(count // 16, 7)) == 0
+            if due or count == self.max_steps:
+                stops = stops | (is_short(w, stepped) & (outcome == _CONVERGED))
             stops = stops & running
-            if not on_cpu or stops.any():
-                x = torch.where(spread(stops), stepped, x)
-                status = torch.where(stops, outcome, status)
+            if not on_cpu or count == 1 or stops.any():
+                # Infinity that was not there at first comes from wrong eigenvalues, not from data.
+                diverged = (outcome == Status.NOT_FINITE) & (count > 1)
+                x = torch.where(spread(stops), torch.where(spread(diverged), u, stepped), x)
+                status = torch.where(stops & ~diverged, outcome, status)
                 steps = torch.where(stops, count, steps)
                 running = running & ~stops
+                if (on_cpu or count % _STEPS_PER_SYNCHRONISATION == 0) and not running.any():
+                    break
             u, w = stepped, torch.lerp(u, stepped, reach)
-            if (on_cpu or count % _STEPS_PER_SYNCHRONISATION == 0) and not running.any():
-                break
         return torch.where(spread(running), u, x), status, steps
+
+    def _rule(self, offset: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """The test of whether a step is short enough for its end to be the answer."""
+        norm, condition = self.curvature.norm, self.curvature.condition().double()
+        noise = _STEP_ROUNDING * torch.finfo(offset.dtype).eps
+        # By contraction the error is at most (condition - 1) times the length of a step.
+        allowance = self.tol / (condition - 1).clamp(min=1e-30)
+        floor = torch.where(condition * noise <= _WORST_ACCURACY, noise * norm(offset), torch.nan)
+
+        def is_short(w: Tensor, stepped: Tensor) -> Tensor:
+            limit = floor.add(norm(w), alpha=noise).maximum(
+                allowance * self.curvature.peak(stepped)
+            )
+            # Both a floor of NaN and an overflow make this false.
+            return (norm(stepped - w) <= limit) & (limit < math.inf)
+
+        return is_short
 
 
 class _Descent:
@@ -242,13 +260,12 @@ class _FixedPoint(torch.autograd.Function):
 
         def step(w: Tensor) -> tuple[Tensor, Tensor]:
             (v,) = torch.autograd.grad(projected, z, ctx.descent.contract(w, g), retain_graph=True)
-            return v, torch.where(curvature.norm(v).isfinite(), 0, Status.NOT_FINITE.value)
+            return v, torch.where(curvature.norm(v).isnan(), Status.NOT_FINITE.value, _CONVERGED)
 
         # A good `start` shortens the forward pass only, so this one needs a budget of its own.
-        condition, limits = ctx.loop.condition(), torch.finfo(g.dtype)
-        worst = condition.max().item() if condition.numel() else 1.0
-        needed = math.ceil(2 * math.sqrt(worst) * -math.log(limits.eps))
-        loop = _Loop(curvature, ctx.loop.tol or limits.eps, needed)
+        eps = torch.finfo(g.dtype).eps
+        needed = math.ceil(2 * math.sqrt(curvature.worst_condition()) * -math.log(eps))
+        loop = _Loop(curvature, ctx.loop.tol or eps, needed)
         with torch.autocast(g.device.type, enabled=False):
             v, _, _ = loop.run(step, torch.zeros_like(g), g)
             return ctx.descent.contract(v, g), None, None, None, None, None
@@ -377,7 +394,7 @@ def _report(result: QuadraticResult, on_failure: str) -> None:
     causes = {
         Status.INFEASIBLE: "the sets have no point in common; loosen a constraint",
         Status.MAX_CYCLES: "it could not vouch for the answer; raise max_steps, max_cycles or tol, "
-        "or use float64",
+        "use float64, or check that eigenvalues bounds the spectrum",
     }
     lines = []
     for status, cause in causes.items():
