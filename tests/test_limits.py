@@ -20,7 +20,9 @@ def draw(seed, steps, width, rounded=False):
 
     def margin(size):
         gaps = grid(rng.exponential(size, (steps, width)))
-        return np.where(rng.random(gaps.shape) < rng.choice([0, 0.2, 1], p=[0.5, 0.4, 0.1]), inf, gaps)
+        return np.where(
+            rng.random(gaps.shape) < rng.choice([0, 0.2, 1], p=[0.5, 0.4, 0.1]), inf, gaps
+        )
 
     def perhaps_constant(limit, widest):
         return widest(limit, axis=0) if rng.random() < 0.4 else limit
@@ -76,7 +78,8 @@ def test_gradients_match_finite_differences(steps, width):
         gradients = torch.autograd.grad(loss(*[t.requires_grad_() for t in values]), values)
         for i, (gradient, move) in enumerate(zip(gradients, moves, strict=True)):
             ahead, behind = (
-                loss(*values[:i], values[i] + step * move, *values[i + 1 :]) for step in (1e-7, -1e-7)
+                loss(*values[:i], values[i] + step * move, *values[i + 1 :])
+                for step in (1e-7, -1e-7)
             )
             expected = ((ahead - behind) / 2e-7).item()
             assert (gradient * move).sum().item() == pytest.approx(expected, abs=1e-5)
@@ -137,9 +140,19 @@ def test_huge_float32_entries():
 
 def test_several_boxes_and_rate_limits_merge():
     z = np.random.default_rng(0).normal(size=(6, 2))
-    sets = td.Box(-1, 2), td.RateLimit(0.5, [0.2, 0]), td.Box(-2, 0.4), td.RateLimit(0.3, 0.1, fall=1)
-    first, second = limit_rows(6, 2, -1, 2, 0.5, 0.5, [0.2, 0]), limit_rows(6, 2, -2, 0.4, 0.3, 1, 0.1)
-    expected = nearest(z.ravel(), *(np.concatenate(pair) for pair in zip(first, second, strict=True)))
+    sets = (
+        td.Box(-1, 2),
+        td.RateLimit(0.5, [0.2, 0]),
+        td.Box(-2, 0.4),
+        td.RateLimit(0.3, 0.1, fall=1),
+    )
+    first, second = (
+        limit_rows(6, 2, -1, 2, 0.5, 0.5, [0.2, 0]),
+        limit_rows(6, 2, -2, 0.4, 0.3, 1, 0.1),
+    )
+    expected = nearest(
+        z.ravel(), *(np.concatenate(pair) for pair in zip(first, second, strict=True))
+    )
     result = td.solve(torch.tensor(z), *sets)
     np.testing.assert_allclose(result.x.cpu().ravel(), expected, atol=1e-12)
     for each, dual in zip(sets, result.duals, strict=True):

@@ -105,7 +105,9 @@ def test_empty_sets_are_proved_empty(gap, form):
 
 
 @pytest.mark.parametrize("shared", [True, False])
-@pytest.mark.parametrize(("n", "m", "equalities"), [(6, 12, 0), (40, 45, 15), (90, 5, 2), (3, 300, 0)])
+@pytest.mark.parametrize(
+    ("n", "m", "equalities"), [(6, 12, 0), (40, 45, 15), (90, 5, 2), (3, 300, 0)]
+)
 def test_batches(n, m, equalities, shared):
     rng = np.random.default_rng(n)
     A = rng.normal(size=(m, n) if shared else (2, 3, m, n))
@@ -201,7 +203,10 @@ def test_a_warm_start_never_changes_the_answer(form):
 
 def test_a_warm_start_saves_cycles():
     rng = np.random.default_rng(0)
-    sets = td.Halfspaces(scipy.sparse.random_array((90, 80), density=0.1, rng=rng), 0.1), td.Box(-1, 1)
+    sets = (
+        td.Halfspaces(scipy.sparse.random_array((90, 80), density=0.1, rng=rng), 0.1),
+        td.Box(-1, 1),
+    )
     z = torch.tensor(rng.normal(size=80)) + 1
     earlier = td.solve(z, *sets)
     assert td.solve(z + 1e-4, *sets, warm_start=earlier).cycles < td.solve(z + 1e-4, *sets).cycles

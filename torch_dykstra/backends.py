@@ -35,3 +35,8 @@ def backend(name: str) -> Iterator[None]:
 
 def uses_kernels(z: Tensor) -> bool:
     return _current == "auto" and z.is_cpu
+
+
+def look_period(z: Tensor) -> int:
+    """How many Newton steps pass between reads of a mask, each of which would stall a GPU."""
+    return 1 if uses_kernels(z) else 4

@@ -11,9 +11,8 @@ import numpy as np
 from numpy import ndarray
 
 from .jit import builder, inline, step
-from .vectors import load, load_some, splat, store, total
+from .vectors import LANES, load, load_some, splat, store, total
 
-LANES = 8
 DEPENDENT = 1e-12
 """A row depends on the basis if its squared distance from their span is below this."""
 

@@ -6,8 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from .jit import inline, kernel
-
-LANES = 8
+from .vectors import LANES
 
 
 class Components(NamedTuple):

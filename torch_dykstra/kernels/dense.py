@@ -13,7 +13,6 @@ from numpy import ndarray
 
 from .basis import (
     DEPENDENT,
-    LANES,
     Basis,
     admit,
     append,
@@ -28,7 +27,7 @@ from .basis import (
 )
 from .jit import builder, inline, kernel, own, step
 from .tiles import AT_LOWER, AT_UPPER
-from .vectors import largest, load, maximum, splat, store, total, where
+from .vectors import LANES, largest, load, maximum, splat, store, total, where
 
 EPS = np.finfo(np.float64).eps
 

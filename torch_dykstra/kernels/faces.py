@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray, uint64
 
-from .components import LANES, Components
+from .components import Components
 from .jit import builder, inline, step
 from .tiles import RISING
-from .vectors import load, splat, store, total
+from .vectors import LANES, load, splat, store, total
 
 
 class Matrix(NamedTuple):
@@ -30,9 +30,9 @@ class Face(NamedTuple):
     scales: ndarray
     """What each row was multiplied by."""
     runs: ndarray
-    """Per slot: its run. Run 0 stands for every run that a limit holds."""
+    """Per slot: its run."""
     weights: ndarray
-    """Per run: 1 / √length."""
+    """Per run: 1 / √length, or 0 if a limit holds it."""
     members: ndarray
     """The active rows."""
     reduced: Matrix
@@ -106,8 +106,8 @@ def take_rows(face: Face, layout: Components, component: int, values: ndarray) -
 
 @step
 def find_runs(face: Face, codes: ndarray, actuators: int, steps: int) -> int:
-    """Number the free runs from 1, and return the first number that is not used."""
-    runs, count = face.runs, 1
+    """Number the runs, and return how many there are."""
+    runs, count = face.runs, 0
     for actuator in range(actuators):
         first = slot_of(actuator, steps)
         length, held = 0, False

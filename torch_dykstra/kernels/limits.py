@@ -11,6 +11,7 @@ from .jit import builder, inline, kernel
 from .tiles import CODE, FALL, FALLING, LOWER, RISE, RISING, UPPER, X, Z, get, put
 from .vectors import (
     BYTES,
+    lanes_of,
     largest,
     load,
     load_some,
@@ -27,7 +28,7 @@ from .vectors import (
 def aligned(flat: ndarray, size: int) -> ndarray:
     """`size` entries that start on a cache line. `flat` must have one vector to spare."""
     skip = np.int64(flat.ctypes.data) % BYTES
-    start = (BYTES - skip) % BYTES // flat.itemsize
+    start = (BYTES - skip) % lanes_of(flat)
     return flat[start : start + size]
 
 
@@ -59,7 +60,7 @@ def project(
     status: ndarray,
 ) -> None:
     _, steps, width = z.shape
-    lanes = BYTES // z.itemsize
+    lanes = lanes_of(z)
     size, extra = tiles.FIELDS * steps * lanes, tiles.scratch_size(steps)
     memory = np.zeros(size + extra + lanes, z.dtype)
     both = aligned(memory, size + extra)
@@ -106,7 +107,7 @@ def average(
 ) -> None:
     """Average the gradient over each run of linked steps, or zero it where a limit holds the run."""
     _, steps, width = gradient.shape
-    lanes = BYTES // gradient.itemsize
+    lanes = lanes_of(gradient)
     means = np.empty(2 * steps * lanes, gradient.dtype)
     for plan in range(first, last):
         for lane in range(0, width, lanes):

@@ -11,11 +11,11 @@ import numpy as np
 from numpy import ndarray
 
 from . import faces, tiles
-from .components import LANES, Components
+from .components import Components
 from .faces import GOAL, SOLUTION, Face, dot, push, slot_of
 from .jit import inline, kernel, own, step
 from .tiles import CODE, FALL, LOWER, RISE, UPPER, X, Z, get, put
-from .vectors import largest, load, maximum, splat, store, total
+from .vectors import LANES, largest, load, maximum, splat, store, total
 
 EPS = np.finfo(np.float64).eps
 POINT, BEFORE = tiles.FIELDS, tiles.FIELDS + 1
@@ -92,9 +92,7 @@ def _evaluate(
         if held[i] != 0:
             push(face.rows, i, -held[i], work[Z])
     for first in range(0, shape.actuators, LANES):
-        # Long horizons would leave the spare lanes unwritten, so those are counted as used.
-        used = LANES if shape.steps > 14 else min(LANES, shape.actuators - first)
-        tiles.project(work, first * shape.steps, shape.steps, used, shape.tied, scratch)
+        tiles.project(work, first * shape.steps, shape.steps, LANES, shape.tied, scratch)
     scale = change = splat(work, 0)
     for at in range(0, _slots(shape), LANES):
         x, before, point = get(work, X, at), get(work, BEFORE, at), get(work, Z, at)
@@ -118,6 +116,16 @@ def _measure(face: Face, dual: Dual, x: ndarray, height: int) -> float:
         dual.sides[i], dual.misses[i] = _side_and_miss(dual, i, dual.held[i], dot(face.rows, i, x))
         worst, probe = max(worst, abs(dual.misses[i])), probe + dual.misses[i] * 0
     return worst + probe
+
+
+@step
+def _sweep(face: Face, dual: Dual, x: ndarray, height: int) -> None:
+    """One cycle of Dykstra's algorithm over the rows."""
+    for i in range(height):
+        value = dot(face.rows, i, x) + dual.held[i]
+        held = value - min(max(value, dual.low[i]), dual.high[i])
+        push(face.rows, i, dual.held[i] - held, x)
+        dual.held[i] = held
 
 
 @step
@@ -173,9 +181,15 @@ def _climb(
 ) -> tuple[int, float]:
     """Returns the number of cycles, or 0 if it gave up, and the largest entry of x."""
     scale, _ = _evaluate(face, work, shape, dual.held, scratch)
-    caution, effort = 1.0, _LINEAR_STEPS
+    caution, effort = 0.5, _LINEAR_STEPS
     for cycle in range(1, budget + 1):
         miss = _measure(face, dual, work[X], shape.height)
+        # Over a plain box, sweeps are the cheaper way to find which of many rows are active.
+        if shape.steps == 1 and shape.height > 16 and miss > 1e-3 * extent:
+            for _ in range(8 if cycle == 1 else 2):
+                _sweep(face, dual, work[X], shape.height)
+                scale, _ = _evaluate(face, work, shape, dual.held, scratch)
+            miss = _measure(face, dual, work[X], shape.height)
         allowed = accuracy * scale + 4 * EPS * extent
         if miss <= allowed:
             return cycle, scale

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from .jit import inline, step
-from .vectors import BYTES, load, maximum, minimum, splat, store, where
+from .vectors import BYTES, LANES, lanes_of, load, maximum, minimum, splat, store, where
 
 Z, LOWER, UPPER, RISE, FALL, LOW, HIGH, X, CODE = range(9)
 """The fields. LOW and HIGH bound what is within reach. X and CODE first hold each step's best
@@ -23,7 +23,7 @@ AT_UPPER, AT_LOWER, RISING, FALLING = 1, 2, 4, 8
 @inline
 def far(work: ndarray) -> float:
     """Stands for infinity where a position must stay finite."""
-    return 1e32 if work.itemsize == 4 else 1e290
+    return 1e32 if lanes_of(work) > LANES else 1e290
 
 
 @inline
@@ -43,13 +43,13 @@ def clip(value: Any, low: Any, high: Any) -> Any:
 
 @inline
 def scratch_size(steps: int) -> int:
-    return 32 * (steps + 1) * 2
+    return BYTES * (steps + 1)
 
 
 @step
 def reach(work: ndarray, at: int, steps: int, previous: Any, tied: bool) -> tuple[Any, Any]:
     """Fill LOW and HIGH. Returns the most by which a limit is out of reach, and NaN for a NaN."""
-    lanes = BYTES // work.itemsize
+    lanes = lanes_of(work)
     low = high = previous
     probe = where(previous == previous, 0, np.nan)
     gap = where(abs(previous) == np.inf, np.inf, 0)
@@ -78,18 +78,18 @@ def reach(work: ndarray, at: int, steps: int, previous: Any, tied: bool) -> tupl
 def project(work: ndarray, at: int, steps: int, used: int, tied: bool, scratch: ndarray) -> None:
     """Fill X and CODE from Z, for the first `used` lanes at least."""
     # Points cost O(steps²) for all the lanes at once. Stacks cost about O(steps) for each.
-    if steps <= 14 * min(used, 12):
+    if steps <= 16 * used:
         _forward_by_points(work, at, steps, scratch)
     else:
-        for lane in range(BYTES // work.itemsize):
-            _forward_by_stacks(work, at + lane, steps if lane < used else 0, scratch)
+        for lane in range(used):
+            _forward_by_stacks(work, at + lane, steps, scratch)
     _retrace(work, at, steps, tied)
 
 
 @step
 def _forward_by_points(work: ndarray, at: int, steps: int, points: ndarray) -> None:
     """The derivative of the cost-to-come is held as unordered points (p, d) on its graph."""
-    lanes = BYTES // work.itemsize
+    lanes = lanes_of(work)
     z, low, high = get(work, Z, at), get(work, LOW, at), get(work, HIGH, at)
     best = clip(z, low, high)
     slope = best - z
@@ -139,11 +139,11 @@ def _advance(
     """Add this step's cost to a point, and narrow the bracket around the next minimiser."""
     d = d + (p - z)
     store(points, j, p)
-    store(points, j + BYTES // points.itemsize, d)
+    store(points, j + lanes_of(points), d)
     left = (p < low) | ((p <= high) & (d <= 0))
     pa, da, pb, db = bracket
-    pa, da = where(left, maximum(p, pa), pa), where(left, maximum(d, da), da)
-    return pa, da, where(left, pb, minimum(p, pb)), where(left, db, minimum(d, db))
+    pa, da = maximum(where(left, p, -np.inf), pa), maximum(where(left, d, -np.inf), da)
+    return pa, da, minimum(where(left, np.inf, p), pb), minimum(where(left, np.inf, d), db)
 
 
 @step
@@ -153,7 +153,7 @@ def _forward_by_stacks(work: ndarray, at: int, steps: int, stacks: ndarray) -> N
     A piece is (length, the step it was born in), since its steepness is its age. A jump is
     (height, -1). The stacks grow towards each other from the two ends of `stacks`.
     """
-    lanes, size = BYTES // work.itemsize, len(stacks)
+    lanes, size = lanes_of(work), len(stacks)
     left, right = -2, size
     best = 0.0
     for k in range(steps):
@@ -226,7 +226,7 @@ def _walk(
 @step
 def _retrace(work: ndarray, at: int, steps: int, tied: bool) -> None:
     """Go back in time. A run that a limit holds is followed until that limit is found."""
-    lanes = BYTES // work.itemsize
+    lanes = lanes_of(work)
     rounding = 4 * steps * np.finfo(work.dtype).eps
     i = at + (steps - 1) * lanes
     x, seeking = get(work, X, i), get(work, CODE, i) != 0

@@ -1,4 +1,4 @@
-"""A 64-byte SIMD value for Numba, whose own vectoriser gives up on loops full of selects.
+"""A SIMD value for Numba, whose own vectoriser gives up on loops full of selects.
 
 LLVM lowers it to whatever the CPU has. Arithmetic and comparisons work as on scalars, and a
 scalar operand is repeated across the lanes.
@@ -10,10 +10,15 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-BYTES = 64
+# A vector wider than the registers would spill, and its masks would be packed and unpacked.
+BYTES = 64 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 32
+LANES = BYTES // 8
+"""In float64."""
+_ALIGNMENT = ir.IntType(32)(1)
 
 
 class Vector(types.Type):
@@ -67,6 +72,18 @@ def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
     return builder.icmp_signed("<", order, _repeat(builder, count, lanes))
 
 
+def _if_whole(builder: Any, count: Any, lanes: int) -> Any:
+    """Masked moves are slow without AVX-512, so only a ragged end uses them."""
+    return builder.if_else(builder.icmp_signed(">=", count, count.type(lanes)), likely=True)
+
+
+@intrinsic
+def lanes_of(_: Any, array: Any) -> Any:
+    """How many of the array's entries fill a vector. Unlike `itemsize`, it is a constant."""
+    lanes = _vector_of(array.dtype).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, lanes)
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """The vector at a flat index of a C-contiguous array."""
@@ -97,9 +114,14 @@ def load_some(_: Any, array: Any, index: Any, count: Any, like: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, vector = _address(context, builder, signature, arguments, kind.lanes)
-        mask = _first_lanes(builder, arguments[2], kind.lanes)
-        name = f"llvm.masked.load.{_suffix(vector)}.p0"
-        found = _call(builder, name, vector, pointer, ir.IntType(32)(1), mask, vector(None))
+        slot, name = cgutils.alloca_once(builder, vector), f"llvm.masked.load.{_suffix(vector)}.p0"
+        with _if_whole(builder, arguments[2], kind.lanes) as (whole, part):
+            with whole:
+                builder.store(builder.load(pointer, align=1, typ=vector), slot)
+            with part:
+                masked = (pointer, _ALIGNMENT, _first_lanes(builder, arguments[2], kind.lanes))
+                builder.store(_call(builder, name, vector, *masked, vector(None)), slot)
+        found = builder.load(slot)
         is_code = isinstance(array.dtype, types.Integer)
         return builder.sitofp(found, context.get_value_type(kind)) if is_code else found
 
@@ -112,11 +134,15 @@ def store_some(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer, vector = _address(context, builder, signature, arguments, value.lanes)
-        mask = _first_lanes(builder, arguments[2], value.lanes)
         is_code = isinstance(array.dtype, types.Integer)
         data = builder.fptosi(arguments[3], vector) if is_code else arguments[3]
         name = f"llvm.masked.store.{_suffix(vector)}.p0"
-        _call(builder, name, ir.VoidType(), data, pointer, ir.IntType(32)(1), mask)
+        with _if_whole(builder, arguments[2], value.lanes) as (whole, part):
+            with whole:
+                builder.store(data, pointer, align=1)
+            with part:
+                mask = _first_lanes(builder, arguments[2], value.lanes)
+                _call(builder, name, ir.VoidType(), data, pointer, _ALIGNMENT, mask)
 
     return types.void(array, types.intp, types.intp, value), emit
 

@@ -52,7 +52,7 @@ def project_limits(z: Tensor, polyhedron: Polyhedron, tol: float) -> tuple[Tenso
         np.empty(z.shape, np.int8),
         np.empty(batch, np.int64),
     )
-    seconds = shape[1] * shape[2] * min(shape[1] + 4, 100) * points.itemsize * 6e-11
+    seconds = shape[1] * shape[2] * min(shape[1] + 8, 80) * points.itemsize * 1e-10
     tied, tol = polyhedron.previous is not None, max(tol, 4 * float(np.finfo(dtype).eps))
     outputs = (x.reshape(shape), codes.reshape(shape), status.reshape(-1))
     threads.run(limits.project, shape[0], seconds, points, *given, tied, tol, *outputs)
@@ -67,7 +67,7 @@ def average(gradient: Tensor, codes: Tensor, rated: bool) -> Tensor:
     shape = _plans(gradient.shape, rated)
     values, face = (np.ascontiguousarray(_array(t)).reshape(shape) for t in (gradient, codes))
     out = np.empty(gradient.shape, values.dtype)
-    seconds = shape[1] * shape[2] * values.itemsize * 1e-10
+    seconds = shape[1] * shape[2] * values.itemsize * 2e-10
     threads.run(limits.average, shape[0], seconds, values, face, out.reshape(shape))
     return torch.from_numpy(out)
 
@@ -80,7 +80,7 @@ def _suits_dense(rows: Rows, boxed: bool) -> bool:
 def _dense_seconds(matrix: ndarray, boxed: bool) -> float:
     _, height, width = matrix.shape
     count = height + boxed * width
-    return 5e-7 + 2e-11 * count * min(count, width) * (width + 200)
+    return 2e-6 + 1e-11 * count * min(count, width) * (width + 100)
 
 
 def _layout(

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..status import Status
-from . import multipliers
+from . import interior, multipliers
+from .constraints import Constraints, Guess
 from .face import AT_LOWER, AT_UPPER, BOXED, FALLING, LINKED, RISING, Answer
 from .form import Polyhedron, without_rates
 from .rows import Rows
@@ -43,11 +44,14 @@ def solve(
     low, high = low.minimum(high).masked_fill(idle, -math.inf), high.masked_fill(idle, math.inf)
 
     rows = rows._replace(matrix=rows.matrix.nan_to_num(0.0, 0.0, 0.0))
-    guess = torch.zeros_like(low)
-    if start is not None:
-        guess[:, :height] = (start * norms[:, :height]).masked_fill(idle, 0)
-    constraints = multipliers.Constraints(rows, low, high)
-    point = flat.masked_fill(spoilt[:, None], 0)
+    constraints, point = Constraints(rows, low, high), flat.masked_fill(spoilt[:, None], 0)
+    if start is None:
+        guess = interior.approach(point, constraints, ~idle, precision, min(budget // 2, 100))
+    else:
+        y = torch.zeros_like(low)
+        y[:, :height] = (start * norms[:, :height]).masked_fill(idle, 0)
+        x, spent = point - constraints.transpose(y), torch.zeros_like(status[:, None])
+        guess = Guess(x, y, torch.zeros_like(idle), spent)
     found = multipliers.solve(point, constraints, guess, status, tol, precision, budget)
 
     solved = (found.status <= Status.MAX_CYCLES)[:, None]

@@ -14,30 +14,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backends import uses_kernels
+from ..backends import look_period
 from ..status import Status
-from .rows import Rows
+from .constraints import EPS, Constraints, Guess, largest
 from .systems import factorise
 
-EPS = torch.finfo(torch.float64).eps
-_FIRST_EPSILON, _LAST_EPSILON = 1e-1, 1e-14
+_FIRST_EPSILON, _CLOSE_EPSILON, _LAST_EPSILON = 1e-1, 1e-8, 1e-14
+_LONGEST_STEP = 1e3
 _PATIENCE = 12
 """Rounds without progress, at the last ε, before a sample is given up."""
-
-
-class Constraints(NamedTuple):
-    """`low ≤ K x ≤ high`, for `x` of shape `(batch, n)`."""
-
-    rows: Rows
-    low: Tensor
-    high: Tensor
-
-    def apply(self, x: Tensor) -> Tensor:
-        return torch.cat([self.rows.apply(x), x], -1)
-
-    def transpose(self, y: Tensor) -> Tensor:
-        on_rows, on_bounds = y[:, : self.rows.height], y[:, self.rows.height :]
-        return self.rows.transpose(on_rows, on_bounds.shape) + on_bounds
 
 
 class Found(NamedTuple):
@@ -50,7 +35,7 @@ class Found(NamedTuple):
 def solve(
     z: Tensor,
     constraints: Constraints,
-    start: Tensor,
+    start: Guess,
     status: Tensor,
     tol: float,
     precision: float,
@@ -60,41 +45,45 @@ def solve(
     rows, low, high = constraints
     height, equal = rows.height, low == high
     going = (status == Status.MAX_CYCLES)[:, None]
-    status, cycles = status[:, None], torch.zeros_like(status[:, None])
-    size = _largest(z)
-    x, anchor = z - constraints.transpose(start), start
-    epsilon, last = torch.full_like(size, _FIRST_EPSILON), torch.full_like(size, math.inf)
+    status, cycles = status[:, None], start.cycles
+    size = largest(z)
+    x, before, anchor, last = start.x, start.x, start.y, torch.full_like(size, math.inf)
+    epsilon = torch.full_like(size, _FIRST_EPSILON).masked_fill(start.is_close, _CLOSE_EPSILON)
     # The multipliers are kept, unclipped, beside x: computed from it, they would be noise / ε.
     values = constraints.apply(x)
     over, under = anchor + (values - high) / epsilon, anchor + (values - low) / epsilon
     settled, idle = torch.zeros_like(going), torch.zeros_like(cycles)
-    period = 1 if uses_kernels(z) else 4
     for step in range(max_cycles + 1):
         y = over.clamp(min=0) + under.clamp(max=0)
         values, gradient = constraints.apply(x), x - z + constraints.transpose(y)
         miss = values - torch.where(y > 0, high, torch.where(y < 0, low, values.clamp(low, high)))
-        residual, drift, scale = _largest(miss), _largest(gradient), _largest(x)
-        target = max(1e-3 * tol, 32 * EPS) * scale + EPS * size
-        noise = 32 * EPS * (size + _largest(y))
-        balanced = drift <= target + noise.minimum(1e-7 * (size + scale))
+        residual, drift, scale = largest(miss), largest(gradient), largest(x)
+        target = max(1e-5 * tol, 32 * EPS) * scale + EPS * size
+        noise = 32 * EPS * (size + largest(y))
+        balanced = drift <= 1e-3 * tol * scale + target + noise.minimum(1e-7 * (size + scale))
         settled = going & (settled | (drift <= noise) | (drift <= 1e-3 * residual))
 
         stalled = settled & (residual > 0.5 * last)
         empty = stalled & _proves_empty(constraints, y - anchor, values, scale)
         tolerable = residual <= max(tol, 8 * precision) * scale + target
-        rounded = residual <= 8 * precision * scale + 16 * target
+        # Rows that rounding made inconsistent leave a residual, but unlike a narrow angle, no creep.
+        rounded = (residual <= max(1e-2 * tol, 8 * precision) * scale + 16 * target) & (
+            (epsilon <= 1.5 * max(0.1 * precision, _LAST_EPSILON))
+            & (largest(x - before) <= tol * scale + noise)
+        )
         done = balanced & ((residual <= target) | (stalled & rounded) | (empty & tolerable))
         status = status.masked_fill(going & done, Status.CONVERGED)
         status = status.masked_fill(empty & ~tolerable, Status.INFEASIBLE)
-        idle = idle + (stalled & (epsilon <= _LAST_EPSILON))
-        going = (status == Status.MAX_CYCLES) & (idle < _PATIENCE)
-        if step == max_cycles or (step % period == 0 and not going.any()):
+        idle = idle + (settled & (residual > 0.95 * last) & (epsilon <= 1.5 * _LAST_EPSILON))
+        going = (status == Status.MAX_CYCLES) & (idle < _PATIENCE) & (cycles < max_cycles)
+        if step == max_cycles or (step % look_period(z) == 0 and not going.any()):
             break
 
         renew = settled & going
         slow = renew & (residual > 0.05 * last)
         epsilon = torch.where(slow, (epsilon / 10).clamp(min=_LAST_EPSILON), epsilon)
         anchor, last = torch.where(renew, y, anchor), torch.where(renew, residual, last)
+        before = torch.where(renew, x, before)
         over = torch.where(renew, anchor + (values - high) / epsilon, over)
         under = torch.where(renew, anchor + (values - low) / epsilon, under)
 
@@ -107,16 +96,12 @@ def solve(
         change = torch.cat([on_rows, move / epsilon], -1)
         length, settled = _line_search(over, under, equal, change, move, epsilon)
         # A step that overflowed is not taken, so that the last iterate is finite.
-        taken = going & (length * _largest(change)).isfinite()
+        taken = going & (length * largest(change)).isfinite()
         x = torch.where(taken, x + length * move, x)
         change = torch.where(taken, length * change, 0)
         over, under, cycles = over + change, under + change, cycles + going
         settled = settled | ~taken
     return Found(x, y, status[:, 0], cycles[:, 0])
-
-
-def _largest(values: Tensor) -> Tensor:
-    return values.abs().amax(-1, keepdim=True)
 
 
 def _line_search(
@@ -141,9 +126,6 @@ def _line_search(
     end, slope, curvature = (t.gather(1, piece) for t in (times, slopes, curvatures))
     length = torch.where(piece == 0, 1, end - slope.clamp(min=0) / curvature)
     return length, piece == 0
-
-
-_LONGEST_STEP = 1e3
 
 
 def _proves_empty(constraints: Constraints, ray: Tensor, values: Tensor, scale: Tensor) -> Tensor:

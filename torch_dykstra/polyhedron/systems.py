@@ -1,6 +1,6 @@
 """The linear system of one Newton step, by the method that suits the matrix.
 
-With `A` the active rows, `D` a diagonal and `ε` a small number, the system is
+With `A` the active rows, and `D` and `ε` diagonal, the system is
 
     v + D (Aᵀ μ - g) = 0,      A v - ε μ = h.
 
@@ -8,15 +8,16 @@ The `ε` keeps it regular however dependent the rows are.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 import torch
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from ..backends import uses_kernels
+from .constraints import EPS
 from .rows import Rows
 
 Solver: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -24,6 +25,8 @@ Solver: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _SMALL = 256
 """Up to this many rows, a batch of dense factors beats conjugate gradients."""
+_LONG_COLUMN = 200
+_LEAST_PIVOT = 2e-15
 
 
 def factorise(rows: Rows, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Solver:
@@ -40,25 +43,30 @@ def factorise(rows: Rows, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> 
 
 
 def _dense(matrix: Tensor, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Solver:
-    """Factorise on the shorter side, by QR, which unlike Cholesky survives any ε."""
-    root = diagonal.sqrt()
-    scaled = matrix * active[:, :, None] * root[:, None, :]
+    """A batch of Cholesky factors, on the shorter side of the matrix."""
+    weights = (active / epsilon).sqrt()
+    scaled = matrix * weights[:, :, None] * diagonal.sqrt()[:, None, :]
     wide = scaled.shape[1] <= scaled.shape[2]
-    tall = scaled.mT if wide else scaled
-    ridge = torch.diag_embed(epsilon.sqrt().expand(-1, tall.shape[2]))
-    factor = torch.linalg.qr(torch.cat([tall, ridge], 1), mode="r").R
+    gram = scaled @ scaled.mT if wide else scaled.mT @ scaled
+    # The margin keeps rounding from making a pivot negative, and refinement undoes it.
+    gram.diagonal(0, 1, 2).mul_(1 + (gram.shape[1] + 4) * EPS).add_(1)
+    factor = torch.linalg.cholesky_ex(gram).L
 
     def divide(vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor.mT, vector[..., None], upper=False)
-        return torch.linalg.solve_triangular(factor, half, upper=True)[..., 0]
+        half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
+        return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        g, h = root * g, h * active
-        if wide:
-            mu = divide(_times(scaled, g) - h)
-            return root * (g - _times(scaled.mT, mu)), mu
-        v = divide(epsilon * g + _times(scaled.mT, h))
-        return root * v, (_times(scaled, v) - h) / epsilon
+        g, h = diagonal.sqrt() * g, weights * h
+        v, mu = (g, torch.zeros_like(h)) if wide else (torch.zeros_like(g), -h)
+        for _ in range(2):
+            if wide:
+                correction = divide(_times(scaled, v) - mu - h)
+                v, mu = v - _times(scaled.mT, correction), mu + correction
+            else:
+                correction = divide(g - v - _times(scaled.mT, mu))
+                v, mu = v + correction, mu + _times(scaled, correction)
+        return diagonal.sqrt() * v, weights * mu
 
     return solve
 
@@ -70,30 +78,45 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
 def _sparse(rows: Rows, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Solver:
     """One sparse factorisation of the block-diagonal system of the whole batch."""
     assert rows.indices is not None
-    root, (count, width) = diagonal.sqrt(), diagonal.shape
-    row, column = rows.indices
-    values = rows.matrix * root[:, column]
-    sample, entry = (active[:, row] & (values != 0)).nonzero().unbind(1)
-    number = active.flatten().cumsum(0).view_as(active) - 1
-    places = (number[sample, row[entry]].numpy(), (sample * width + column[entry]).numpy())
-    ridge = epsilon.expand_as(active)[active].numpy()
-    scaled = scipy.sparse.csr_array(
-        (values[sample, entry].numpy(), places), shape=(len(ridge), count * width)
-    )
-    identity, corner = scipy.sparse.eye_array(count * width), scipy.sparse.diags_array(-ridge)
-    system = scipy.sparse.block_array([[identity, scaled.T], [scaled, corner]], format="csc")
-    factor = scipy.sparse.linalg.splu(
-        system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-    )
+    root, chosen, (count, width) = diagonal.sqrt().numpy(), active.numpy(), diagonal.shape
+    row, column = rows.indices.numpy()
+    values = rows.matrix.numpy(force=True) * root[:, column]
+    sample, entry = np.nonzero(chosen[:, row] & (values != 0))
+    number = chosen.cumsum().reshape(chosen.shape) - 1
+    places = number[sample, row[entry]], sample * width + column[entry]
+    ridge = epsilon.expand_as(active).numpy()[chosen]
+    scaled = scipy.sparse.csc_array((values[sample, entry], places), (len(ridge), count * width))
+    divide = _factorise_gram(scaled, ridge)
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        goal = np.concatenate([(root * g).numpy().ravel(), h[active].numpy()])
-        found = factor.solve(goal)
-        found = torch.from_numpy(found + factor.solve(goal - system @ found))
-        mu = torch.zeros_like(h).masked_scatter(active, found[count * width :])
-        return root * found[: count * width].view(count, width), mu
+        v, goal = (root * g.numpy()).ravel(), h.numpy(force=True)[chosen]
+        found, mu = np.zeros(len(ridge)), np.zeros(chosen.shape)
+        for _ in range(3):  # the later rounds refine
+            correction = divide(scaled @ v - ridge * found - goal)
+            v, found = v - scaled.T @ correction, found + correction
+        mu[chosen] = found
+        return torch.from_numpy(root * v.reshape(root.shape)), torch.from_numpy(mu)
 
     return solve
+
+
+def _factorise_gram(matrix: Any, ridge: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A solver for `matrix matrixᵀ + ridge`.
+
+    A long column would fill that product in, so it borders the system instead.
+    """
+    long = np.diff(matrix.indptr) > _LONG_COLUMN
+    short, border = (matrix[:, ~long], matrix[:, long]) if long.any() else (matrix, None)
+    system = short @ short.T + scipy.sparse.diags_array(ridge.clip(min=_LEAST_PIVOT))
+    if border is not None:
+        corner = -scipy.sparse.eye_array(border.shape[1])
+        system = scipy.sparse.block_array([[system, border], [border.T, corner]])
+    try:
+        factor = splu(system.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:  # rounding cancelled a pivot
+        return _factorise_gram(matrix, 100 * ridge.clip(min=_LEAST_PIVOT))
+    padding = np.zeros(long.sum())
+    return lambda goal: factor.solve(np.concatenate([goal, padding]))[: len(goal)]
 
 
 def _iterative(rows: Rows, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Solver:
