@@ -77,7 +77,8 @@ class Mirror(Geometry):
         self.samples, self.divergence = samples, divergence
         self.pinned = divergence.mirror(z.detach()).isinf() & z.isfinite()
         self.edge = z.detach()
-        self.start = self.lift(z.masked_fill(self.pinned, STAND_IN))
+        foreign = divergence.potential(z.detach()).isnan() & ~self.pinned
+        self.start = self.lift(z.masked_fill(self.pinned, STAND_IN)).masked_fill(foreign, math.nan)
         self.interior = self.edge.masked_fill(self.pinned, STAND_IN)
 
     def lift(self, x: Tensor) -> Tensor:

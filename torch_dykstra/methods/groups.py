@@ -92,10 +92,7 @@ def group(rows: Rows, shape: Sequence[int]) -> tuple[list[Group], Tensor | None]
     lower, upper = (t.expand(*t.shape[:-1], rows.height) for t in (rows.lower, rows.upper))
     if rows.indices is None:
         each = zip(rows.matrix.split(1, -2), lower.split(1, -1), upper.split(1, -1), strict=True)
-        single = rows._replace(height=1)
-        return [
-            Group(single._replace(matrix=a, lower=lo, upper=up), shape) for a, lo, up in each
-        ], None
+        return [Group(Rows(*part, None, 1, rows.axis, rows.span), shape) for part in each], None
 
     row, column = np.array(rows.indices.tolist(), dtype=np.int64)
     levels = _levels(row, column, rows.height)

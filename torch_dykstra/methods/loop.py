@@ -14,7 +14,7 @@ from .record import Record
 from .samples import choose, look
 from .stopping import Rule
 from .system import State, Sweep, System
-from .variants import METHODS
+from .variants import choose_method
 
 REVIEW_PERIOD = 8
 """A device is asked whether it has finished only this often. Stalls are looked for then too."""
@@ -37,7 +37,7 @@ class Loop:
         self, system: System, options: Options, duals: Sequence[Tensor] | None, history: bool
     ) -> None:
         self.system, self.options = system, options
-        self.method = METHODS[options.method](system, options, duals is not None)
+        self.method = choose_method(system, options)(system, options, duals is not None)
         self.rule, self.prover = Rule(system, options), Prover(system)
         self.record = Record(system) if history else None
         self.state = system.cold() if duals is None else system.warm(duals)
@@ -46,6 +46,8 @@ class Loop:
         self.cycles = torch.zeros_like(self.status)
         self.running = torch.ones_like(size, dtype=torch.bool)
         self.all_running = system.samples.reading_is_free
+        self.lost = ~self.running
+        self._stop(~size.isfinite(), Status.NOT_FINITE)
         # A step size that is too long diverges, and is stopped while its squares are finite.
         largest = torch.finfo(size.dtype).max
         self.ceiling = (1024 * size).clamp(largest**0.5, largest)
@@ -60,9 +62,16 @@ class Loop:
             if cycle % REVIEW_PERIOD == 0 or cycle == REVIEW_PERIOD // 2:
                 if not look(self.running):
                     break
-                self._review(sweep)
+                self.rule.review(sweep.end)
+                self.state = self.state.unless(
+                    self.running, self.method.review(sweep, self.running)
+                )
             elif not self.all_running and not samples.maybe(self.running):
                 break
+        # Sets that are empty can throw the iterate to infinity, as a lower bound of +inf does.
+        if look(self.lost):
+            empty = self.lost & self.prover.evidently_empty
+            self.status = self.status.masked_fill(empty, Status.INFEASIBLE)
         broken = self.status == Status.NOT_FINITE
         x = choose(~broken, self._point(self.state.u), torch.nan)
         history = None if self.record is None else self._history(self.record, broken)
@@ -84,17 +93,13 @@ class Loop:
         return sweep
 
     def _stop_diverged(self, size: Tensor, cycle: int) -> None:
-        if cycle > 1:
-            self._stop(~(size <= self.ceiling), Status.MAX_CYCLES)
-            return
-        # NaN in z or in a set has reached the iterate by now.
-        samples = self.system.samples
-        self._stop(samples.any(~self.system.geometry.start.isfinite()), Status.NOT_FINITE)
-        broken = self.running & ~size.isfinite()
-        if look(broken):
-            self._stop(broken & self.prover.evidently_empty, Status.INFEASIBLE)
-            self._stop(broken, Status.NOT_FINITE)
-        self.ceiling = self.ceiling.maximum(1024 * size)
+        if cycle == 1:
+            # NaN in z or in a set has reached the iterate by now.
+            self.ceiling = self.ceiling.maximum(1024 * size).clamp(max=torch.finfo(size.dtype).max)
+        lost = self.running & ~(size <= self.ceiling)
+        if self.system.samples.maybe(lost):
+            self.lost = self.lost | lost
+            self._stop(lost, Status.NOT_FINITE if cycle == 1 else Status.MAX_CYCLES)
 
     def _judge(self, sweep: Sweep, size: Tensor, cycle: int) -> None:
         rule, samples, geometry = self.rule, self.system.samples, self.system.geometry
@@ -102,13 +107,13 @@ class Loop:
         last, may_stop = cycle == self.options.max_cycles, self.options.tol != 0
         if self.options.method == "map":
             if may_stop or last:
-                self._stop(rule.feasible(sweep, self._point(sweep.end.u), scale), Status.FEASIBLE)
+                x = self._point(sweep.end.u)
+                self._stop(rule.holds(sweep, x, scale, cycle), Status.FEASIBLE)
         else:
             still = self.method.vouch(rule.still(sweep, scale, cycle), cycle) & self.running
             if (may_stop or last) and samples.maybe(still):
                 x = self._point(sweep.end.u)
-                optimal = rule.feasible(sweep, x, scale) & rule.complementary(sweep, x, scale)
-                self._stop(still & optimal, Status.CONVERGED)
+                self._stop(still & rule.holds(sweep, x, scale, cycle), Status.CONVERGED)
         due = cycle >= FIRST_PROOF and cycle & (cycle - 1) == 0
         # With tol=0 the caller wants a fixed amount of work, so a short run seeks no proof.
         wanted = due or last if may_stop else last and cycle >= FIRST_PROOF
@@ -120,13 +125,6 @@ class Loop:
         if self.system.samples.maybe(mask):
             self.status = self.status.masked_fill(mask, status)
             self.running, self.all_running = self.running & ~mask, False
-
-    def _review(self, sweep: Sweep) -> None:
-        state = self.method.review(sweep, self.running)
-        # Alternating projections do not depend on the increments, so their drift is harmless.
-        if self.options.method != "map":
-            state = self.system.if_valid(self.system.anchored(state.increments), sweep.end)
-        self.state = self.state.unless(self.running, state)
 
     def _point(self, u: Tensor) -> Tensor:
         x = self.system.geometry.point(u)

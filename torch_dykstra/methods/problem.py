@@ -122,10 +122,10 @@ def ranks(layout: Spec, tensors: Sequence[Tensor]) -> list[int | None]:
     for kind, detail, size in layout[0]:
         if kind in _POLYHEDRAL:
             found += _ranks(Polyhedron.unflatten(detail, tensors[len(found) :]), rank)
+        elif kind == "Ball":
+            found += [rank - 1, rank]
         else:
-            found += (
-                [rank - 1, rank] if kind == "Ball" else [None if kind == "user" else rank] * size
-            )
+            found += [None if kind == "user" else rank] * size
     return found
 
 

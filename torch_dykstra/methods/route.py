@@ -49,7 +49,7 @@ def run(
     layout, inputs = describe(z, sets, divergence, axes)
     inputs += [dual.detach().to(z) for dual in duals or ()]
     values = (options.method, options.stop, options.tol, options.max_cycles, options.beta)
-    spec = (layout, (*values, options.order), history)
+    spec = (layout, (*values, options.order, options.gradient), history)
     if options.gradient != "unrolled" and options.method != "map":
         _check_tensors_are_known(z, own)
         outputs = CYCLES(spec, inputs)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..options import Options
-from .system import Sweep, System
+from .system import State, Sweep, System
 
 
 def increment_change(system: System, sweep: Sweep) -> Tensor:
@@ -23,13 +23,26 @@ class Rule:
         self.eps = 2 * system.noise * torch.finfo(z.dtype).eps
         self.floor = self.eps * math.sqrt(math.prod(z.shape[system.samples.rank :]))
         self.tol = options.tolerance(z.dtype)
+        self.lone = len(system.blocks) == 1 and system.blocks[0].exact
+        self.strict_until = min(64, options.max_cycles)
         self.previous: Sweep | None = None
+        self.rounding: Tensor | float = self.eps
+
+    @torch.no_grad()
+    def review(self, state: State) -> None:
+        """Allow for increments that cancel, as at a narrow angle, since they round more than `z`.
+
+        The allowance is capped, because increments also grow without end if the sets do not meet.
+        """
+        samples, start = self.system.samples, self.system.geometry.start
+        excess = samples.peak(samples.pack(state.increments)) / samples.peak(start - state.u)
+        self.rounding = self.eps * excess.nan_to_num(1).clamp(1, self.eps**-0.25)
 
     def still(self, sweep: Sweep, scale: Tensor, cycle: int) -> Tensor:
         """Whether the increments have come to rest. `scale` is the largest magnitude in `x`."""
         system, tol = self.system, self.tol
         if self.options.method == "auto":
-            if len(system.blocks) == 1 and system.blocks[0].exact:
+            if self.lone:
                 return torch.ones_like(scale, dtype=torch.bool)
             # Momentum needs about 16 √κ cycles, and the error is about κ times the last step.
             tol /= 1 + (cycle / 16) ** 2
@@ -49,23 +62,29 @@ class Rule:
         latest = dict(self.previous.visits) if self.previous else {}
         for i, visit in sweep.visits:
             if i in latest:
-                slide = slide + 2 * samples.sum(
-                    latest[i].increment * (latest[i].point - visit.point)
-                )
-                size = size + samples.sum(latest[i].increment.square()).sqrt()
+                before = latest[i]
+                slide = slide + 2 * samples.sum(before.increment * (before.point - visit.point))
+                size = size + samples.sum(before.increment.square()).sqrt()
             latest[i] = visit
         return slide, 4 * size * (self.floor * scale + self.eps * geometry.exposure(sweep.end.u))
 
-    def feasible(self, sweep: Sweep, x: Tensor, scale: Tensor) -> Tensor:
-        limit = self._limit(sweep, scale, self.tol)
-        return (self.system.violation(x) <= limit) & limit.isfinite()
+    def holds(self, sweep: Sweep, x: Tensor, scale: Tensor, cycle: int) -> Tensor:
+        """Whether `x` is feasible and, unless the method is "map", optimal.
 
-    def complementary(self, sweep: Sweep, x: Tensor, scale: Tensor) -> Tensor:
-        """Whether `x` is where each increment is normal to its set: the rest of optimality."""
-        system = self.system
-        gaps = [system.blocks[i].apply(x) - visit.point for i, visit in dict(sweep.visits).items()]
-        return system.samples.peak(system.samples.pack(gaps)) <= self._limit(sweep, scale, self.tol)
+        The increments account for `z - x`, and each is normal to its set at the point that its
+        visit found. What remains of the optimality conditions is that `x` is at those points.
+        """
+        system, method = self.system, self.options.method
+        limit = self._limit(sweep, scale, self.tol)
+        if method == "auto" and not self.lone and cycle < self.strict_until:
+            # The sets can usually be met far more closely than a distant z is known.
+            limit = max(self.tol, self.floor) * scale
+        error = system.violation(x)
+        if method != "map":
+            gaps = [system.blocks[i].apply(x) - v.point for i, v in dict(sweep.visits).items()]
+            error = error.maximum(system.samples.peak(system.samples.pack(gaps)))
+        return (error <= limit) & limit.isfinite()
 
     def _limit(self, sweep: Sweep, scale: Tensor, tol: float) -> Tensor:
-        rounding = self.eps * self.system.geometry.exposure(sweep.end.u)
+        rounding = self.rounding * self.system.geometry.exposure(sweep.end.u)
         return torch.maximum(max(tol, self.floor) * scale, rounding)

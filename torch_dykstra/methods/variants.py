@@ -4,33 +4,14 @@ import torch
 from torch import Tensor
 
 from ..options import Options
+from .method import Dykstra
+from .penalized import Penalized
 from .samples import widen
 from .stalling import cross_stalls
 from .system import State, Sweep, System
 
 PLAIN_CYCLES = 32
 """The longest that the hybrid stays with alternating projections."""
-
-
-class Dykstra:
-    """The textbook cycle."""
-
-    def __init__(self, system: System, options: Options, warm: bool) -> None:
-        self.system = system
-        self.order = options.order or range(len(system.blocks))
-        self.beta: float | Tensor = options.beta
-        """How many times its increment each block is handed."""
-
-    def cycle(self, state: State) -> Sweep:
-        return self.system.sweep(state, self.order, self.beta)
-
-    def vouch(self, still: Tensor, cycle: int) -> Tensor:
-        """Those of the samples that stood `still` for which this marks the answer."""
-        return still
-
-    def review(self, sweep: Sweep, running: Tensor) -> State:
-        """The state to go on from. This is called every few cycles, and may wait for the device."""
-        return sweep.end
 
 
 class AlternatingProjections(Dykstra):
@@ -40,10 +21,13 @@ class AlternatingProjections(Dykstra):
         super().__init__(system, options, warm)
         self.beta = 0.0
 
+    def review(self, sweep: Sweep, running: Tensor) -> State:
+        return sweep.end
+
 
 class FastForward(Dykstra):
     def review(self, sweep: Sweep, running: Tensor) -> State:
-        return cross_stalls(self.system, sweep, running)[0]
+        return self._anchor(cross_stalls(self.system, sweep, running)[0])
 
 
 class Hybrid(FastForward):
@@ -99,9 +83,9 @@ class Accelerated(Dykstra):
         state, jumped = cross_stalls(self.system, sweep, running)
         self.streak = self.streak * ~jumped
         if self.previous is not None:
-            # The loop is about to anchor the new state, and momentum must not carry that shift.
-            self.previous = self.system.anchored(self.previous.increments)
-        return state
+            # Both states are anchored, or momentum would carry the shift.
+            self.previous = self._anchor(self.previous)
+        return self._anchor(state)
 
 
 class Parallel(Dykstra):
@@ -119,8 +103,15 @@ class Parallel(Dykstra):
         return Sweep(state, end, list(enumerate(visits)))
 
 
-METHODS: dict[str, type[Dykstra]] = {
-    "auto": Accelerated,
+def choose_method(system: System, options: Options) -> type[Dykstra]:
+    if options.method != "auto":
+        return _METHODS[options.method]
+    # Anderson's weights change too wildly from cycle to cycle to be unrolled.
+    suits = system.geometry.plain and len(system.blocks) > 1 and options.gradient != "unrolled"
+    return Penalized if suits else Accelerated
+
+
+_METHODS: dict[str, type[Dykstra]] = {
     "dykstra": Dykstra,
     "fast_forward": FastForward,
     "hybrid": Hybrid,
