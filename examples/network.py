@@ -10,7 +10,8 @@ from torch import nn
 import torch_dykstra as td
 
 torch.manual_seed(0)
-limits = td.DykstraProjection(td.Box(-1.0, 1.0), td.Halfspaces([[1, 1], [-1, 2]], [1.0, 1.5]))
+cuts = td.Halfspaces([[1, 1], [-1, 2]], [1.0, 1.5])
+limits = td.DykstraProjection(td.Box(-1.0, 1.0), cuts)
 network = nn.Sequential(nn.Linear(2, 64), nn.Tanh(), nn.Linear(64, 2), limits)
 
 angle = torch.linspace(0, 2 * torch.pi, 200)
@@ -24,7 +25,7 @@ for _ in range(300):
     optimizer.zero_grad()
     loss.backward()
     optimizer.step()
-print(f"loss {loss.item():.4f}, worst violation {limits.sets[1].violation(outputs).max():.1e}")
+print(f"loss {loss.item():.4f}, worst violation {cuts.violation(outputs).max():.1e}")
 
 figure, axes = plt.subplots(figsize=(4, 4), layout="constrained", subplot_kw={"aspect": 1})
 axes.fill([-1, 1, 1, 1 / 6, -1], [-1, -1, 0, 5 / 6, 1 / 4], color="0.9", label="allowed")

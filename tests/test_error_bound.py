@@ -284,6 +284,11 @@ def test_awkward_geometry(z, sets, exact):
         assert_tight(td.solve(tensor([z]), *sets, max_cycles=budget), tensor([exact]))
 
 
+def test_stays_useful_for_a_distant_point():
+    result = td.solve(tensor([[-1e6, 10]]), td.Box(-1, 1), td.Hyperplanes([[0.5, 1]], [1]))
+    assert_tight(result, tensor([[0, 1]]), slack=1e-3)
+
+
 def test_no_proof_is_infinity():
     class Hyperbolic(td.Divergence):
         def potential(self, x):

@@ -62,6 +62,13 @@ def error_bound(
 
     sharp = solve(exact, sets, divergence=divergence, tol=1e-12)
     bound = through(sharp.x, sharp.duals, sharp.status < Status.INFEASIBLE)
+    ratio = region.norm(sharp.x) / region.norm(exact - sharp.x)
+    distant = (ratio < 1e-2) & (sharp.status == Status.CONVERGED)
+    if kind is _Squares and distant.any():
+        # A distant z leaves its rounding in the witness. Nearer on the same ray, there is less.
+        nearer = sharp.x.lerp(exact, region.spread(ratio.where(distant, 1)))
+        polished = solve(nearer, sets, divergence=divergence, tol=1e-12)
+        bound = bound.minimum(through(polished.x, sharp.duals, distant))
     doubtful = (sharp.status == Status.MAX_CYCLES) | (sharp.status == Status.INFEASIBLE)
     if doubtful.any():
         # Equalities given in float32 may agree with each other only to that precision.

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -84,7 +84,7 @@ def fast_gradient(
     given = as_tensor(linear, "linear")
     _check_arguments(given, max_steps, options)
     q = given if given.dtype == torch.float64 else given.float()
-    outer = parse({"tol": tol, "on_failure": options.pop("on_failure", "ignore")})
+    outer = parse({"tol": tol, "on_failure": options.pop("on_failure", None)})
     check_sets(sets)
     axes = max((member._span(q) for member in sets), default=1)
     if q.ndim < axes:
@@ -104,7 +104,7 @@ def fast_gradient(
         x = torch.where(curvature.spread(status == Status.NOT_FINITE), torch.nan, x)
 
     result = QuadraticResult(x.to(given.dtype), status, steps)
-    if outer.on_failure != "ignore":
+    if outer.on_failure in ("raise", "warn"):
         _report(result, outer.on_failure)
     return result
 
@@ -403,6 +403,6 @@ def _report(result: QuadraticResult, on_failure: str) -> None:
             more = f" and {len(failed) - 8} more" if len(failed) > 8 else ""
             lines.append(f"fast_gradient: {status.name} for samples {failed[:8]}{more}: {cause}")
     if lines and on_failure == "raise":
-        raise ProjectionError("\n".join(lines), result)
+        raise ProjectionError("\n".join(lines), cast(Any, result))
     if lines:
         warnings.warn("\n".join(lines), ProjectionWarning, stacklevel=3)
