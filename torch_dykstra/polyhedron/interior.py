@@ -25,7 +25,8 @@ def approach(
     present = torch.stack([high, low]).isfinite() & ~equal
     bounds, pairs = torch.where(present, torch.stack([high, -low]), 0), _total(present).clamp(min=1)
     x, values = z, constraints.apply(z)
-    size = largest(z).maximum(largest(values - values.clamp(low, high))).clamp(min=1e-100)
+    violation = largest(values - values.clamp(low, high))
+    going, size = going & (violation > 0), largest(z).maximum(violation).clamp(min=1e-100)
     slack = torch.where(present, bounds - sign * values, 0).maximum(size)
     force, on_equal = size.square() / slack, torch.zeros_like(values)
     taken, is_close = torch.zeros_like(going, dtype=torch.int64), torch.zeros_like(going)
@@ -36,7 +37,7 @@ def approach(
         off_equal = torch.where(equal, values - high, 0)
         scale = largest(z).maximum(largest(x))
         residual = largest((miss.abs() - 1e-9 * slack).clamp(min=0).amax(0) + off_equal.abs())
-        is_close = (residual <= 1e-6 * scale) & (gap <= 1e-8 * scale.square())
+        is_close = (taken > 0) & (residual <= 1e-6 * scale) & (gap <= 1e-8 * scale.square())
         going = going & (gap > 1e-16 * scale.square()) & (largest(y) < 1e11 * scale)
         if step == steps or (step % look_period(z) == 0 and not going.any()):
             break

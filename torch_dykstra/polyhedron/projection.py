@@ -43,6 +43,10 @@ def project(
     inputs = [z, *tensors] if start is None else [z, *tensors, start.detach()]
     spec = (layout, axes, tol, max_cycles, start is not None)
     x, multipliers, _, _, status, cycles = _PROJECTION(spec, inputs)
+    for block in polyhedron.blocks:
+        if block.matrix.requires_grad:
+            # The backward pass then needs x, which the caller may change in place.
+            return Projected(x.clone(), multipliers, status, cycles)
     return Projected(x, multipliers, status, cycles)
 
 
@@ -106,8 +110,7 @@ class _Projection(Routine):
         x, multipliers, sides, codes, status, _ = outputs
         blocks = Polyhedron.unflatten(spec[0], inputs[1:]).blocks
         learned = any(b.matrix for b in Polyhedron.unflatten(spec[0], needs[1:]).blocks)
-        # Like a linear layer's, the output may be changed in place, so a copy is what is kept.
-        answer = (x.clone(), multipliers, status) if learned else ()
+        answer = (x, multipliers, status) if learned else ()
         return (sides, codes, *_matrices(blocks), *answer)
 
     def pull_back(

@@ -1,5 +1,6 @@
 """What every set has in common."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -20,6 +21,15 @@ class TensorHolder(nn.Module):
             self._buffers[name] = value
         else:
             super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # PyTorch's own deepcopy refuses compressed sparse tensors, and those that have a graph.
+        for held in self._buffers.values():
+            if held is not None and (held.is_sparse_csr or not held.is_leaf):
+                memo.setdefault(id(held), held.detach().clone())
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def extra_repr(self) -> str:
         held = {**self._parameters, **self._buffers}
