@@ -8,8 +8,9 @@ import torch
 from oracle import limit_rows, nearest
 
 import torch_dykstra as td
-from torch_dykstra import error_bound as module
-from torch_dykstra.feasibility import Region
+from torch_dykstra.error_bound import witness as module
+from torch_dykstra.error_bound.feasibility import distance_to
+from torch_dykstra.error_bound.region import Region
 
 INF = math.inf
 METHODS = ["dykstra", "fast_forward", "hybrid", "accelerated", "parallel", "map", "auto"]
@@ -131,7 +132,7 @@ def test_the_distance_to_the_region_is_never_underestimated(kind):
     x = region.settle(z)
     distance = errors(x, td.project(x, *sets))
     assert (distance > 0.1).any()
-    bound = region.distance(x, wanted=distance >= 0)
+    bound = distance_to(region, x, wanted=distance >= 0)
     assert (bound >= distance).all() and bound.isfinite().all()
 
 
