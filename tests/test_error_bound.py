@@ -320,3 +320,8 @@ def test_a_sample_is_alone():
     assert together[0].isfinite() and together[[1, 2, 4]].isinf().all()
     torch.testing.assert_close(together[0], bound(0))
     assert bound(slice(0)).shape == (0,)
+
+
+def test_vmap_is_refused_with_a_remedy():
+    with pytest.raises(NotImplementedError, match=r"error_bound.*batch"):
+        torch.vmap(lambda z: td.solve(z, td.Ball()).error_bound)(torch.ones(2, 3))

@@ -271,3 +271,40 @@ def test_failure_is_loud_on_request():
 def test_mistakes_are_named(change, error, words):
     with pytest.raises(error, match=words):
         td.fast_gradient(**{"hessian": torch.eye(2), "linear": torch.ones(2), **change})
+
+
+@pytest.mark.parametrize("method", ["auto", "dykstra"])
+def test_unrolled_steps_see_through_warm_started_projections(method):
+    J, q = tensor([[2, 1, 0], [1, 3, 0.5], [0, 0.5, 1]]), tensor([-3, -4, 1]).requires_grad_()
+
+    def minimise(q):
+        sets = td.Ball(), td.Halfspaces([[1, 2, 0]], [1])
+        return td.fast_gradient(J, q, *sets, tol=1e-12, method=method, gradient="unrolled").x
+
+    assert torch.autograd.gradcheck(minimise, q, fast_mode=True)
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacrev, torch.func.jacfwd, torch.vmap])
+def test_functional_transforms_are_unrolled_or_refused(transform):
+    J, q = tensor([[2, 1], [1, 3]]), tensor([[1, -4], [1, 1]])
+
+    def minimise(q, gradient="unrolled"):
+        return td.fast_gradient(J, q, td.Box(upper=1), gradient=gradient).x
+
+    expected = minimise(q)
+    if transform is not torch.vmap:
+        expected = torch.autograd.functional.jacobian(lambda q: minimise(q, "exact"), q)
+    torch.testing.assert_close(transform(minimise)(q), expected)
+    with pytest.raises(NotImplementedError, match="unrolled"):
+        transform(lambda q: minimise(q, "exact"))(q)
+
+
+def test_a_gradient_that_would_be_lost_is_an_error():
+    size = tensor(0.5).requires_grad_()
+
+    class Enclosed(td.ConvexSet):
+        def project(self, z):
+            return z.minimum(size)
+
+    with pytest.raises(ValueError, match="not one of its attributes"):
+        td.fast_gradient(torch.eye(2), -torch.ones(2), Enclosed())

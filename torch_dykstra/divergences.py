@@ -31,7 +31,9 @@ class Divergence(TensorHolder):
         """Raise `ValueError` unless the divergence's shapes fit `z`."""
 
     def _distance(self, x: Tensor, z: Tensor, axes: int) -> Tensor:
-        return _total(self.potential(x) - self.potential(z) - self.mirror(z) * (x - z), axes)
+        terms = self.potential(x) - self.potential(z) - self.mirror(z) * (x - z)
+        # An entry that is pinned to the edge of the domain would give infinity times zero.
+        return _total(terms.masked_fill(x == z, 0), axes)
 
 
 class Euclidean(Divergence):

@@ -1,5 +1,7 @@
 """Problems that the tests of the cycle route share."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import torch
@@ -105,5 +107,8 @@ class Hedged(td.Divergence):
 
 def by_cvxpy(variable, cost, constraints):
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    # These tolerances are more than it can always reach. Each test allows for what it does reach.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     return variable.value

@@ -141,3 +141,30 @@ def test_mistakes_in_a_user_written_set_are_named():
         td.project(torch.ones(2, 2), Shrinking())
     with pytest.raises(NotImplementedError, match="must define project"):
         td.project(torch.ones(2), td.ConvexSet())
+
+
+@pytest.mark.parametrize("gradient", ["exact", "unrolled"])
+@pytest.mark.parametrize("more", [[], [td.Ball(5)]], ids=["alone", "in a ball"])
+def test_a_projection_that_autograd_cannot_follow_gives_no_silent_zeros(more, gradient):
+    class ByNumpy(td.ConvexSet):
+        def project(self, z):
+            return torch.from_numpy(z.detach().numpy().clip(-1, 1))
+
+    class Point(td.ConvexSet):
+        def project(self, z):
+            return torch.ones_like(z)
+
+    z = tensor([0.2, 3])
+    close(td.project(z, ByNumpy(), *more, gradient=gradient), [0.2, 1])
+    z.requires_grad_()
+    with pytest.raises(RuntimeError, match=r"ByNumpy\.project is not differentiable"):
+        td.project(z, ByNumpy(), *more, gradient=gradient).sum().backward()
+    x = td.project(z, Point(), *more, gradient=gradient)
+    close(torch.autograd.grad((x + z).sum(), z)[0], [1, 1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_the_semidefinite_cone_by_itself_takes_half_precision(dtype):
+    cone, z = td.PositiveSemidefinite(), torch.tensor([[0, 2], [2, 0]], dtype=dtype)
+    assert torch.equal(cone(z), torch.ones_like(z))
+    close(cone.violation(z), 2)

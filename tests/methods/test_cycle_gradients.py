@@ -91,6 +91,8 @@ def agree(actual, expected, atol=1e-6):
 @pytest.mark.parametrize("name", CASES)
 def test_gradcheck(name):
     project, inputs = case(name, tol=1e-13, method="accelerated" if name == "weighted" else "auto")
+    # A constraint that is never active would pass with any derivative of zero.
+    assert all(each.any() for each in gradients(project, inputs))
     assert torch.autograd.gradcheck(project, inputs, fast_mode=True, atol=1e-6, rtol=1e-5)
     assert torch.autograd.gradgradcheck(project, inputs, fast_mode=True, atol=1e-6, rtol=1e-5)
 
@@ -176,7 +178,14 @@ def test_functional_transforms(name, options):
 def test_checkpointing_and_inference_mode(name):
     project, inputs = case(name)
     expected = gradients(project, inputs)
-    agree(gradients(lambda *t: checkpoint(project, *t, use_reentrant=False), inputs), expected)
+    runs = []
+
+    def counted(*given):
+        runs.append(given)
+        return project(*given)
+
+    agree(gradients(lambda *t: checkpoint(counted, *t, use_reentrant=False), inputs), expected)
+    assert len(runs) == 2
     with torch.inference_mode():
         close(project(*(t.clone() for t in inputs)), expected[0].detach())
 

@@ -1,6 +1,7 @@
 """Bregman projections against closed forms and CVXPY."""
 
 import math
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -92,10 +93,13 @@ DIVERGENCES = {
 
 
 @pytest.mark.parametrize(
-    ("method", "sparse"),
-    [("auto", False), ("dykstra", True), ("hybrid", False), ("parallel", True)],
+    ("name", "method", "sparse"),
+    [
+        *product(DIVERGENCES, ["auto", "hybrid"], [False]),
+        *product(DIVERGENCES, ["dykstra"], [True]),
+        *product(["KL", "weighted", "hedged"], ["parallel"], [True]),
+    ],
 )
-@pytest.mark.parametrize("name", DIVERGENCES)
 def test_rows_boxes_and_simplices(name, method, sparse):
     (divergence, cost), (sets, x, rules) = DIVERGENCES[name], mixed_sets(sparse)
     z = normal(4, 2, 6).exp() / 5
@@ -176,3 +180,45 @@ def test_bad_divergences_are_errors():
         td.KL("yes")
     with pytest.raises(NotImplementedError, match="must define mirror"):
         td.project(torch.ones(2), td.Box(), divergence=td.Divergence())
+
+
+def test_a_divergence_whose_maps_are_not_inverses_is_an_error():
+    class Mistaken(Burg):
+        def unmirror(self, u):
+            return -2 / u
+
+    with pytest.raises(ValueError, match=r"Mistaken\.unmirror must undo mirror"):
+        td.project(tensor([0.1, 0.2]), td.Box(0, 1), divergence=Mistaken())
+
+
+def test_a_subclass_of_kl_still_reads_logits():
+    class Renamed(td.KL):
+        pass
+
+    z = tensor([1, 2, 3])
+    close(td.project(z, td.Simplex(), divergence=Renamed(log_input=True)), z.softmax(0))
+
+
+def test_an_entry_on_the_edge_of_the_domain_stays_there_and_costs_nothing():
+    class Logistic(td.Divergence):
+        def potential(self, x):
+            return torch.xlogy(x, x) + torch.xlogy(1 - x, 1 - x)
+
+        def mirror(self, x):
+            return x.logit()
+
+        def unmirror(self, u):
+            return u.sigmoid()
+
+    result = td.solve(tensor([0.1, 0.1, 0, 1]), td.Simplex(2), divergence=Logistic())
+    close(result.x, [0.5, 0.5, 0, 1])
+    close(result.distance, math.log(0.5 / 0.1) + math.log(0.5 / 0.9))
+
+
+def test_gradcheck_of_sinkhorns_scaling():
+    def plan(z, rows, columns):
+        sets = td.Simplex(rows.softmax(0)), td.Simplex(columns.softmax(0), dim=-2)
+        return td.project(z, *sets, divergence=LOGITS, tol=1e-13)
+
+    inputs = [normal(i, *shape).requires_grad_() for i, shape in enumerate([(3, 2), (3,), (2,)])]
+    assert torch.autograd.gradcheck(plan, inputs)

@@ -12,7 +12,7 @@ import torch_dykstra as td
 
 
 @pytest.mark.parametrize("n", [2, 3, 5, 10, 20])
-@pytest.mark.parametrize("method", EXACT)
+@pytest.mark.parametrize("method", ["auto", *EXACT])
 def test_random_polyhedra(method, n):
     z, sets, answers = random_polyhedra(n, n, 12)
     result = td.solve(z, *sets, method=method)
@@ -24,8 +24,9 @@ def test_random_polyhedra(method, n):
     assert (rows >= 0).all()
 
 
-def test_map_ends_feasible_but_not_nearest(route):
-    z, sets, answers = random_polyhedra(0, 5, 12)
+@pytest.mark.parametrize("n", [2, 5, 20])
+def test_map_ends_feasible_but_not_nearest(n, route):
+    z, sets, answers = random_polyhedra(0, n, 12)
     result = td.solve(z, *sets, method="map")
     assert (result.status == td.Status.FEASIBLE).all() and (result.violation <= 1e-9).all()
     assert (result.x - answers).abs().max() > 0.01
@@ -74,7 +75,7 @@ def test_actuator_limits_beside_shared_rows(method, dtype):
     close(result.x.flatten(1), answers, atol=1e-7 if dtype == torch.float64 else 3e-4)
 
 
-@pytest.mark.parametrize("method", ["fast_forward", "hybrid", "accelerated"])
+@pytest.mark.parametrize("method", ["auto", "fast_forward", "hybrid", "accelerated"])
 @pytest.mark.parametrize("box", [td.Box(-1, 1), Cube(1.0), td.Slabs(np.eye(2), -1, 1)], ids=type)
 def test_no_start_is_far(method, box, route):
     z = tensor([[-(10.0**power), 10] for power in range(1, 7)] + [[0.5, 10]])
@@ -121,6 +122,27 @@ def test_a_warm_start_changes_the_time_and_not_the_answer(method):
     assert again.converged.all() and misled.converged.all()
     close(again.x, cold.x, atol=1e-6)
     close(misled.x, cold.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "dykstra", "accelerated"])
+@pytest.mark.parametrize("more", [[], [td.Box(-2, 2)]], ids=["alone", "in a box"])
+@pytest.mark.parametrize(("dtype", "far"), [(torch.float32, 1e6), (torch.float64, 1e14)])
+def test_the_rounding_of_a_distant_warm_start_does_not_reach_the_answer(dtype, far, more, method):
+    z, sets = 3 * normal(0, 8, 3).to(dtype), (td.Ball(), *more)
+    earlier = td.solve(far * z, *sets, method=method, max_cycles=1)
+    result = td.solve(z, *sets, method=method, warm_start=earlier)
+    assert result.converged.all()
+    close(result.x, z / z.norm(dim=-1, keepdim=True), 1e-4 if dtype == torch.float32 else 1e-7)
+
+
+@pytest.mark.parametrize("method", ["auto", *ALL])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_duals_of_a_run_that_was_cut_short_account_for_the_move(method, sparse):
+    z, A = 5 * normal(0, 3, 4), normal(1, 2, 4)
+    sets = td.Hyperplanes(A.to_sparse() if sparse else A, 0.1), td.Ball(), td.Box(-0.1, 0.6)
+    result = td.solve(z, *sets, method=method, max_cycles=3)
+    planes, ball, box = result.duals
+    close(planes @ A + ball + box, z - result.x, 1e-8)
 
 
 def test_map_refuses_a_warm_start():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from ..divergences import KL, Divergence, Euclidean
@@ -24,6 +25,10 @@ def error_bound(
     axes: int,
 ) -> Tensor:
     """An upper bound on `‖x - x*‖₂` over the last `axes` axes, or infinity without a proof."""
+    if torch._C._functorch.is_batchedtensor(x):
+        raise NotImplementedError(
+            "error_bound cannot be read under vmap; give solve() the whole batch instead"
+        )
     batch = x.shape[: x.ndim - axes]
     if x.numel() == 0:
         return x.new_zeros(batch)

@@ -18,6 +18,7 @@ from .groups import Group, restore
 from .problem import Member
 from .roots import find_move
 from .rows import RowBlock
+from .user_written import checked_projection
 
 EXACT_CYCLES = 10_000
 """The budget of each exact projection onto a polyhedron."""
@@ -36,18 +37,7 @@ class SetBlock(Block):
         self.noise = 8.0 if isinstance(module, PositiveSemidefinite) else 1.0
 
     def project(self, values: Tensor) -> Tensor:
-        point = self.module.project(values)
-        if not isinstance(point, Tensor):
-            raise TypeError(
-                f"{type(self.module).__name__}.project must return a tensor, "
-                f"but returned {point!r:.60}"
-            )
-        if point.shape != values.shape:
-            raise ValueError(
-                f"{type(self.module).__name__}.project must keep the shape of z, "
-                f"{tuple(values.shape)}, but returned shape {tuple(point.shape)}"
-            )
-        return point if point.dtype == values.dtype else point.to(values.dtype)
+        return checked_projection(self.module, values)
 
     def visit(self, u: Tensor, increment: Tensor) -> Visit:
         # The sum is formed twice, since a user's projection may work in place.
@@ -221,7 +211,10 @@ class PolyhedralBlock(Block):
     def to_duals(self, increment: Tensor, x: Tensor) -> list[Tensor]:
         if len(self.members) == 1 and not self.members[0].has_row_duals:
             return [increment]
-        z, weights = x + self.geometry.point(increment), self.geometry.weights
+        weights = self.geometry.weights
+        if len(self.members) == 1 and self.members[0].kind == "Hyperplanes":
+            x = self._solve(x, weights).x  # A later set may have moved it off the planes.
+        z = x + self.geometry.point(increment)
         found = self._solve(z, weights)
         shares = polyhedron.shares(self.parts, z, found.x, found.multipliers, weights)
         duals = []

@@ -1,7 +1,7 @@
 """Derivatives of sets and divergences, wherever they are needed."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ def linearize(
         return torch.func.vjp(function, *points)[1]
     # Plain autograd is cheaper than torch.func, and accepts every custom Function.
     nested = torch.is_grad_enabled()
-    with torch.enable_grad():
+    with torch.enable_grad(), nullcontext() if nested else _without_saving_hooks():
         # An alias makes the derivative partial, even if one point was computed from another.
         aliases = [
             p.view_as(p) if nested and p.requires_grad else p.detach().requires_grad_()
@@ -32,6 +32,13 @@ def linearize(
         return [torch.zeros_like(p) if g is None else g for p, g in zip(points, found, strict=True)]
 
     return product
+
+
+def _without_saving_hooks() -> AbstractContextManager[None]:
+    """Activation checkpointing would otherwise rerun the whole solve for each private graph."""
+    if torch._C._autograd._top_saved_tensors_default_hooks(False) is None:
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from ..divergences import KL, Divergence, Euclidean
 from ..polyhedron import Polyhedron
 from ..sets.ball import length
 from .calculus import linearize
-from .samples import Samples
+from .samples import Samples, look
 
 STAND_IN = 0.5
 """Replaces entries that must stay out of the arithmetic. It lies in every common domain."""
@@ -25,6 +25,11 @@ class Geometry:
         self.samples, self.weights = samples, weights
         self.plain = weights is None
         self.start = self.lift(z)
+
+    def check(self) -> None:
+        """Raise `ValueError` if the divergence's values show that it is not one."""
+        if self.weights is not None and look((self.weights <= 0) | self.weights.isinf()):
+            raise ValueError("Euclidean's weights must all be finite and above 0")
 
     def lift(self, x: Tensor) -> Tensor:
         return x if self.weights is None else x * self.weights
@@ -80,6 +85,17 @@ class Mirror(Geometry):
         foreign = divergence.potential(z.detach()).isnan() & ~self.pinned
         self.start = self.lift(z.masked_fill(self.pinned, STAND_IN)).masked_fill(foreign, math.nan)
         self.interior = self.edge.masked_fill(self.pinned, STAND_IN)
+
+    @torch.no_grad()
+    def check(self) -> None:
+        z, u = self.edge, self.start
+        # This is after a wrong formula, so it forgives an inverse that is only rough.
+        allowance = 1e-2 * (z.abs() + (self.slope(u) * u).abs()) + torch.finfo(z.dtype).eps ** 0.5
+        if look((self.point(u) - z).abs() > allowance):
+            raise ValueError(
+                f"{type(self.divergence).__name__}.unmirror must undo mirror, "
+                "but unmirror(mirror(z)) is not z"
+            )
 
     def lift(self, x: Tensor) -> Tensor:
         return self.divergence.mirror(x)
@@ -138,6 +154,9 @@ class Entropy(Mirror):
         free = z.masked_fill(self.pinned, STAND_IN)
         self.start = free if divergence.log_input else free.log()
 
+    def check(self) -> None:
+        pass
+
     def logits(self, u: Tensor) -> Tensor:
         return u.masked_fill(self.pinned, -math.inf)
 
@@ -156,6 +175,6 @@ class Entropy(Mirror):
 def geometry_of(z: Tensor, samples: Samples, divergence: Divergence) -> Geometry:
     if type(divergence) is Euclidean:
         return Geometry(z, samples, divergence.weights)
-    if type(divergence) is KL:
+    if isinstance(divergence, KL) and type(divergence).mirror is KL.mirror:
         return Entropy(z, samples, divergence)
     return Mirror(z, samples, divergence)

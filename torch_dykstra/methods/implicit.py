@@ -17,7 +17,7 @@ from .conjugate import solve_adjoint
 from .geometry import STAND_IN
 from .loop import Loop
 from .problem import count_tensors, ranks, rebuild
-from .samples import choose, look
+from .samples import choose
 from .system import System
 
 
@@ -33,9 +33,7 @@ def cycle(spec: Spec, inputs: Tensors) -> list[Tensor]:
     whose cycle axis follows the batch axes.
     """
     system = build(spec, inputs)
-    weights = system.geometry.weights
-    if weights is not None and look((weights <= 0) | weights.isinf()):
-        raise ValueError("Euclidean's weights must all be finite and above 0")
+    system.geometry.check()
     start = inputs[count_tensors(spec[0]) :] or None
     x, state, status, cycles, history = Loop(system, Options(*spec[1]), start, spec[2]).run()
     with torch.no_grad():

@@ -37,8 +37,9 @@ class Loop:
         self, system: System, options: Options, duals: Sequence[Tensor] | None, history: bool
     ) -> None:
         self.system, self.options = system, options
-        self.method = choose_method(system, options)(system, options, duals is not None)
-        self.rule, self.prover = Rule(system, options), Prover(system)
+        warm = duals is not None
+        self.method = choose_method(system, options)(system, options, warm)
+        self.rule, self.prover = Rule(system, options, warm), Prover(system)
         self.record = Record(system) if history else None
         self.state = system.cold() if duals is None else system.warm(duals)
         size = system.samples.peak(system.geometry.start.detach())
@@ -75,7 +76,8 @@ class Loop:
         broken = self.status == Status.NOT_FINITE
         x = choose(~broken, self._point(self.state.u), torch.nan)
         history = None if self.record is None else self._history(self.record, broken)
-        return Outcome(x, self.state, self.status, self.cycles, history)
+        state = self.method.finish(self.state, self.status != Status.CONVERGED)
+        return Outcome(x, state, self.status, self.cycles, history)
 
     def _advance(self, cycle: int) -> Sweep:
         beta, samples = self.method.beta, self.system.samples

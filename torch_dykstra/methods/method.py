@@ -24,5 +24,9 @@ class Dykstra:
         """The state to go on from. This is called every few cycles, and may wait for the device."""
         return self._anchor(sweep.end)
 
+    def finish(self, state: State, unconverged: Tensor) -> State:
+        """The last state, with increments that account for `z - x`."""
+        return state
+
     def _anchor(self, state: State) -> State:
         return self.system.if_valid(self.system.anchored(state.increments), state)

@@ -87,3 +87,9 @@ class Penalized(Dykstra):
         self.aims = choose(changed, self._aim(sweep.end), self.aims)
         self.anderson.forget(changed)
         return sweep.end
+
+    def finish(self, state: State, unconverged: Tensor) -> State:
+        """Short of the answer, some of `z - x` is unexplained. The first curved set takes it."""
+        first, *rest = state.increments
+        unexplained = self.system.anchored(state.increments).u - state.u
+        return State(state.u, [first + choose(unconverged, unexplained, 0), *rest])

@@ -108,7 +108,7 @@ def _rebuild(kind: str, detail: Any, held: list[Tensor], z: Tensor) -> Any:
         supply = (t.to(z) if t.is_floating_point() else t.to(z.device) for t in held)
         module: Any = _TEMPLATES[str(detail)].map_tensors(lambda _: next(supply))
         return Member(type(module).__name__, None, module)
-    return Member(kind, None, KL(detail) if kind == "KL" else _BUILT_IN[kind](*held))
+    return Member(kind, None, _BUILT_IN[kind](*([detail] if kind == "KL" else held)))
 
 
 def count_tensors(layout: Spec) -> int:

@@ -15,6 +15,7 @@ from ..status import Status
 from .implicit import CYCLES
 from .problem import describe, is_user_written
 from .unrolled import REPLAYED, unroll
+from .user_written import check_tensors_are_known
 
 
 def run(
@@ -51,7 +52,7 @@ def run(
     values = (options.method, options.stop, options.tol, options.max_cycles, options.beta)
     spec = (layout, (*values, options.order, options.gradient), history)
     if options.gradient != "unrolled" and options.method != "map":
-        _check_tensors_are_known(z, own)
+        check_tensors_are_known(z, own)
         outputs = CYCLES(spec, inputs)
     elif traced:
         outputs = REPLAYED(spec, inputs)
@@ -84,20 +85,3 @@ def _untouched(
     sums = z.new_zeros(0, *cycles.shape)
     record = History(z.new_zeros(0, *z.shape), sums, sums, sums) if history else None
     return Solution(z.clone(), status, cycles, duals, record)
-
-
-def _check_tensors_are_known(z: Tensor, modules: Sequence[ConvexSet | Divergence | None]) -> None:
-    """The implicit derivative reaches only a module's own tensors, so any other is an error."""
-    if not torch.is_grad_enabled():
-        return
-    for module in modules:
-        assert module is not None
-        twin = module.map_tensors(lambda t: t.detach().to(z) if t.is_floating_point() else t)
-        probe = z.detach().clone()
-        image = twin.project(probe) if isinstance(twin, ConvexSet) else twin.mirror(probe)
-        if isinstance(image, Tensor) and image.requires_grad:
-            raise ValueError(
-                f"{type(module).__name__} uses a tensor that needs a gradient but is not one of "
-                "its attributes, so the gradient would be lost. Assign it as `self.name = tensor` "
-                "(not inside a list or a closure), or pass gradient='unrolled'"
-            )

@@ -17,8 +17,8 @@ def increment_change(system: System, sweep: Sweep) -> Tensor:
 class Rule:
     """Decides, sample by sample, whether a cycle has reached the answer."""
 
-    def __init__(self, system: System, options: Options) -> None:
-        self.system, self.options = system, options
+    def __init__(self, system: System, options: Options, warm: bool) -> None:
+        self.system, self.options, self.warm = system, options, warm
         z = system.problem.z
         self.eps = 2 * system.noise * torch.finfo(z.dtype).eps
         self.floor = self.eps * math.sqrt(math.prod(z.shape[system.samples.rank :]))
@@ -83,7 +83,18 @@ class Rule:
         if method != "map":
             gaps = [system.blocks[i].apply(x) - v.point for i, v in dict(sweep.visits).items()]
             error = error.maximum(system.samples.peak(system.samples.pack(gaps)))
-        return (error <= limit) & limit.isfinite()
+        met = (error <= limit) & limit.isfinite()
+        return met & self._anchored(sweep, scale) if self.warm else met
+
+    def _anchored(self, sweep: Sweep, scale: Tensor) -> Tensor:
+        """Whether the iterate is still that of `z`, after a warm start's increments have shrunk.
+
+        Large ones leave their rounding in it until the next review.
+        """
+        geometry, end = self.system.geometry, sweep.end
+        drift = geometry.point(self.system.anchored(end.increments).u) - geometry.point(end.u)
+        allowance = 32 * self.rounding * geometry.exposure(end.u)
+        return self.system.samples.peak(drift) <= self._limit(sweep, scale, self.tol) + allowance
 
     def _limit(self, sweep: Sweep, scale: Tensor, tol: float) -> Tensor:
         rounding = self.rounding * self.system.geometry.exposure(sweep.end.u)

@@ -63,8 +63,8 @@ class _Replay(Routine):
         self, spec: Spec, kept: Tensors, gradients: Gradients, needs: Sequence[bool]
     ) -> Gradients:
         raise NotImplementedError(
-            "once compiled or exported, method='map' and gradient='unrolled' have only first "
-            "derivatives in reverse mode; call the layer eagerly for others"
+            "method='map' and gradient='unrolled' have forward-mode and second derivatives only "
+            "in eager calls with grad mode on, not under compile, export or no_grad"
         )
 
 

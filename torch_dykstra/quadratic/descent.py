@@ -69,7 +69,7 @@ class _FixedPoint(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise NotImplementedError(
                 "fast_gradient's implicit derivative serves one ordinary backward pass; "
-                "for create_graph=True or torch.func, pass gradient='unrolled'"
+                "for create_graph=True, pass gradient='unrolled'"
             )
         projected, z, usable = ctx.saved_tensors
         curvature = ctx.loop.curvature

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from ..methods.samples import look
 from ..status import Status
 from .curvature import Curvature
 
@@ -53,14 +54,14 @@ class Nesterov(NamedTuple):
             if due or count == self.max_steps:
                 stops = stops | (is_short(w, stepped) & (outcome == _CONVERGED))
             stops = stops & running
-            if not on_cpu or count == 1 or stops.any():
+            if not on_cpu or count == 1 or look(stops):
                 # Infinity that was not there at first comes from wrong eigenvalues, not from data.
                 diverged = (outcome == Status.NOT_FINITE) & (count > 1)
                 x = torch.where(spread(stops), torch.where(spread(diverged), u, stepped), x)
                 status = torch.where(stops & ~diverged, outcome, status)
                 steps = torch.where(stops, count, steps)
                 running = running & ~stops
-                if (on_cpu or count % _STEPS_PER_SYNCHRONISATION == 0) and not running.any():
+                if (on_cpu or count % _STEPS_PER_SYNCHRONISATION == 0) and not look(running):
                     break
             u, w = stepped, torch.lerp(u, stepped, reach)
         return torch.where(spread(running), u, x), status, steps

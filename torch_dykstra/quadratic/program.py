@@ -6,9 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..arguments import Values, as_tensor, fits
 from ..layer import DykstraProjection
+from ..methods.problem import is_user_written
+from ..methods.user_written import check_tensors_are_known
 from ..options import parse
 from ..problem import check_sets
 from ..sets.base import ConvexSet
@@ -33,7 +36,7 @@ def fast_gradient(
 
     The answer is differentiable in the Hessian, the linear term and the sets. The derivative is
     implicit, so its memory does not depend on the step count. `gradient="unrolled"` records the
-    steps instead, which also gives second derivatives.
+    steps instead, which also gives second derivatives and serves `torch.func`.
 
     Args:
         hessian: `J`, positive definite: a matrix `(..., n, n)` over the flattened sample, or a
@@ -55,6 +58,13 @@ def fast_gradient(
     _check_arguments(given, max_steps, options)
     q = given if given.dtype == torch.float64 else given.float()
     outer = parse({"tol": tol, "on_failure": options.pop("on_failure", None)})
+    # Each projection keeps its implicit derivative: warm-started cycles are too few to unroll.
+    unrolled = parse({"gradient": options.pop("gradient", "exact")}).gradient == "unrolled"
+    if not unrolled and _is_transformed():
+        raise NotImplementedError(
+            "fast_gradient's implicit derivative serves one ordinary backward pass; "
+            "under torch.func or forward mode, pass gradient='unrolled'"
+        )
     check_sets(sets)
     axes = max((member._span(q) for member in sets), default=1)
     if q.ndim < axes:
@@ -66,10 +76,10 @@ def fast_gradient(
         loop = Nesterov(curvature, outer.tolerance(q.dtype), int(max_steps))
         layer = DykstraProjection(*sets, tol=loop.projection_tol(), **options)
         descent = Descent(curvature, q, layer)
-        unrolled = options.get("gradient") == "unrolled"
         with torch.set_grad_enabled(unrolled and torch.is_grad_enabled()):
             x, status, steps = loop.run(descent.step, first, descent.offset)
         if torch.is_grad_enabled() and not unrolled:
+            check_tensors_are_known(q, [each for each in sets if is_user_written(each, q)])
             x = descent.attach_derivative(x, status, loop)
         x = torch.where(curvature.spread(status == Status.NOT_FINITE), torch.nan, x)
 
@@ -77,6 +87,10 @@ def fast_gradient(
     if outer.on_failure in ("raise", "warn"):
         report(result, outer.on_failure)
     return result
+
+
+def _is_transformed() -> bool:
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def _first_iterate(start: Values, q: Tensor) -> Tensor:

@@ -10,12 +10,15 @@ from .base import ConvexSet
 class PositiveSemidefinite(ConvexSet):
     """Symmetric matrices with no negative eigenvalue, on the last two axes.
 
-    First and second derivatives are exact, and finite at repeated eigenvalues.
+    First and second derivatives are exact, and finite at repeated eigenvalues. Higher ones are
+    not supported.
     """
 
     ndim = 2
 
     def project(self, z: Tensor) -> Tensor:
+        if z.dtype in (torch.float16, torch.bfloat16):
+            return self.project(z.float()).to(z.dtype)
         matrix = _symmetric(z)
         fixed = matrix.detach()
         # eigh raises for the whole batch if one matrix holds NaN.
