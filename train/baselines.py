@@ -71,3 +71,8 @@ class MPC:
         moves = plan.diff(dim=-2, prepend=torch.zeros_like(plan[:, :1]))
         self.start = torch.cat([moves[:, 1:], moves[:, -1:]], dim=-2).cumsum(-2)
         return plan[:, 0]
+
+
+def cut_mpc(machine: Machine, steps: int, weights: dict[str, float], **options: Any) -> MPC:
+    """MPC that takes a fixed number of steps, on the cost with the given weights."""
+    return MPC(machine.reweighted(weights), max_steps=steps, tol=0, **options)

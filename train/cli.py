@@ -42,9 +42,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             arguments = flags.parse_args(["--config", str(folder.settings), *argv])
         settings = settings_of(arguments)
         with folder.locked():
-            from train import study  # Lightning is slow to import, and --help should not wait.
+            from train import pipeline  # Lightning is slow to import, and --help should not wait.
 
-            study.run(settings, folder, arguments.redo)
+            pipeline.run(settings, folder, arguments.redo)
     except InputError as error:
         sys.exit(f"error: {error}")
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from train import loop, tuning
-from train.baselines import MPC, Clipped, no_control
+from train.baselines import MPC, Clipped, cut_mpc, no_control
 from train.disturbances import Episodes, Stream, draw
 from train.learning import Learner
 from train.loop import Trace
@@ -22,7 +22,7 @@ AT_LIMIT = 0.999  # A command that uses this share of a limit is counted as bein
 class Comparison(NamedTuple):
     report: Report
     traces: dict[str, Trace]
-    endurance: Trace
+    endurance: dict[str, Trace]
 
 
 def unseen_episodes(machine: Machine) -> Episodes:
@@ -52,7 +52,8 @@ def compare(learner: Learner) -> Comparison:
     machine = learner.machine
     spec, episodes = machine.settings.evaluation, unseen_episodes(machine)
     tuned = {"linear": tuning.clipped(machine, linear=True), "clipped": tuning.clipped(machine)}
-    rivals = controllers(learner, tuned)
+    quick = controllers(learner, tuned)
+    rivals = dict(quick)
     if spec.mpc:
         rivals["mpc"] = mpc = converged_mpc(machine)
     traces = {
@@ -66,14 +67,22 @@ def compare(learner: Learner) -> Comparison:
         report["mpc"]["steps"] = float(np.mean(mpc.steps))
 
     unbroken = draw(machine, Stream.ENDURANCE, 1, spec.endurance)
-    endurance = loop.run(machine, rivals["projected"], unbroken, "Endurance")
-    parts = endurance.orbit.square().mean((0, 2)).chunk(10)
-    report["projected"]["endurance"] = {
-        **score(machine, endurance),
-        "rms_by_tenth": [part.mean().sqrt().item() for part in parts],
-        "rms_uncontrolled": unbroken.orbit.square().mean().sqrt().item(),
+    endurance = {
+        name: loop.run(machine, controller, unbroken, f"Endurance: {name}")
+        for name, controller in quick.items()
     }
+    for name, trace in endurance.items():
+        tenths = [_finite(part.square().mean().sqrt()) for part in trace.orbit.chunk(10, dim=1)]
+        report[name]["endurance"] = {**score(machine, trace), "rms_by_tenth": tenths}
     return Comparison(report, traces, endurance)
+
+
+def score_cut_mpc(machine: Machine, steps: int) -> dict[str, Any]:
+    """The figures of MPC that takes so many steps per decision, with a cost tuned for that."""
+    weights = tuning.few_steps(machine, steps)
+    mpc = cut_mpc(machine, steps, weights)
+    trace = loop.run(machine, mpc, unseen_episodes(machine), "Closed loop: mpc_cut")
+    return {**score(machine, trace), "steps": steps, "tuned": weights}
 
 
 def score(machine: Machine, trace: Trace) -> dict[str, Any]:
@@ -93,8 +102,12 @@ def score(machine: Machine, trace: Trace) -> dict[str, Any]:
     }
     return {
         "samples": commands.shape[:2].numel(),
-        **{name: float(x) if math.isfinite(x) else None for name, x in figures.items()},
+        **{name: _finite(x) for name, x in figures.items()},
     }
+
+
+def _finite(value: float | torch.Tensor) -> float | None:
+    return float(value) if math.isfinite(value) else None
 
 
 def _worst(excesses: list[torch.Tensor]) -> torch.Tensor:

@@ -41,6 +41,7 @@ class Folder:
         self.checkpoint = path / "checkpoint.ckpt"
         self.report = path / "report.json"
         self.table = path / "report.md"
+        self.picture = path / "summary.png"
         self.commands = path / "commands.npz"
 
     @contextmanager
@@ -127,3 +128,7 @@ class Folder:
     def write_report(self, report: dict[str, dict[str, Any]]) -> None:
         with replacing(self.report) as draft:
             draft.write_text(json.dumps(report, indent=2, allow_nan=False) + "\n")
+
+    def write_table(self, table: str) -> None:
+        with replacing(self.table) as draft:
+            draft.write_text(table + "\n", encoding="utf-8")

@@ -106,6 +106,7 @@ class Learner(lightning.LightningModule):
         checkpoint["format"] = FORMAT
         checkpoint["settings"] = dataclasses.asdict(self.machine.settings)
         checkpoint["curves"] = self.curves
+        del checkpoint["callbacks"]  # It holds only absolute paths, and the folder may move.
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.curves = checkpoint["curves"]
@@ -168,6 +169,7 @@ def train(machine: Machine, folder: Folder) -> Learner:
         with warnings.catch_warnings():
             # Neither applies: the data are already in memory, and the folder holds the results too.
             warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty)")
+            warnings.filterwarnings("ignore", ".*LeafSpec")  # Between Lightning and torch.
             trainer = _trainer(machine.settings, folder)
             trainer.fit(learner, ckpt_path=folder.checkpoint if resuming else None)
         learner.restore(folder.checkpoint)

@@ -1,9 +1,9 @@
 """The ring as the controllers know it: its response, its magnets and their limits."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -97,9 +97,14 @@ class Machine:
             usage["supply"] = Usage((commands @ self.cells.T).abs(), commands.new_tensor(supply))
         return usage
 
-    def but(self, changes: dict[str, float]) -> "Machine":
-        """The same ring, with other settings for its controllers."""
-        return replace(self, settings=self.settings.but(changes))
+    def but(self, changes: dict[str, Any]) -> "Machine":
+        """The machine under other settings, given by their dotted names. No file is read again."""
+        matrix = self.response.numpy() / self.settings.ring.response_scale
+        return Machine.build(self.settings.but(changes), matrix)
+
+    def reweighted(self, weights: dict[str, float]) -> "Machine":
+        """The same ring, with other weights in its controllers' cost."""
+        return self.but({f"control.{name}": value for name, value in weights.items()})
 
 
 def _fast_mask(columns: list[int] | str | None, default: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from train.loop import Controller, Estimate
 from train.machine import Machine
 
 EARLY_MOVES = 2  # A magnet has two hidden units: its speed in these moves, and in the rest.
+UNIT_RATE = 0.2  # A unit's own gains learn this much slower than its layer's, being noisier.
 
 
 class Layer(NamedTuple):
@@ -116,6 +117,3 @@ class Planner(nn.Module):
         step = step * relaxation
         weights = pull * units[0], -relaxation * units[1], step * direct * units[2], step * modal
         return [Layer(*each) for each in zip(*weights, strict=True)], self.ramps + self.head
-
-
-UNIT_RATE = 0.2

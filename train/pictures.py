@@ -1,6 +1,6 @@
 """The report's pictures: each by itself, and all four together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import signal
 
+from train.evaluation import Comparison
 from train.folder import replacing
-from train.loop import Trace
 from train.machine import Machine
 from train.report import LABELS
 
@@ -21,20 +21,24 @@ COLOURS = {
     "penalty": "#cc79a7",
     "projected": "#d55e00",
 }
+CLOSE_UP = 300  # samples in the picture of one magnet
 
 
 class Pictures:
     def __init__(
         self,
         machine: Machine,
-        traces: dict[str, Trace],
+        comparison: Comparison,
         curves: dict[str, list[float]],
         optimum: float,
     ) -> None:
         self.machine, self.curves, self.optimum = machine, curves, optimum
-        self.traces = {name: traces[name] for name in COLOURS if name in traces}
+        self.traces, self.long = (
+            {name: traces[name] for name in COLOURS if name in traces}
+            for traces in (comparison.traces, comparison.endurance)
+        )
         self.sample_rate = machine.settings.ring.sample_rate
-        self.milliseconds = np.arange(traces["none"].orbit.shape[1]) * 1e3 / self.sample_rate
+        self.milliseconds = np.arange(self.traces["none"].orbit.shape[1]) * 1e3 / self.sample_rate
 
     def save(self, folder: Path) -> None:
         panels = [self.orbit, self.spectrum, self.command, self.training]
@@ -48,20 +52,21 @@ class Pictures:
         axes.set(title="Orbit error", xlabel="Time (ms)", ylabel="RMS over monitors (µm)")
         if (settled := self.traces["projected"].rms) > 0:
             axes.set_yscale("log")
-            axes.set_ylim(settled / 10, 100 * settled)
+            axes.set_ylim(settled / 3, 20 * max(settled, self.traces["none"].rms / 3))
         axes.legend(fontsize="x-small", ncols=2, loc="upper center")
 
     def spectrum(self, axes: Axes) -> None:
-        for name, trace in self.traces.items():
+        """From the long run, which resolves the vibration lines."""
+        for name, trace in self.long.items():
             orbit = trace.orbit.numpy()
             hertz, power = signal.periodogram(
                 orbit, self.sample_rate, detrend=False, scaling="spectrum", axis=1
             )
             _line(axes, name, hertz[1:], np.sqrt(power.mean((0, 2)).cumsum())[1:])
         axes.set(title="Cumulative beam motion", xlabel="Frequency (Hz)", ylabel="RMS (µm)")
-        if self.traces["projected"].rms > 0 and len(self.milliseconds) > 1:
+        if self.long["projected"].rms > 0 and len(hertz) > 1:
             axes.set(xscale="log", yscale="log")
-        axes.legend(fontsize="x-small", ncols=2, loc="center right", bbox_to_anchor=(1, 0.68))
+        axes.legend(fontsize="x-small", ncols=2, loc="center right")
 
     def command(self, axes: Axes) -> None:
         """The magnet that the network drives hardest, for its amplitude limit."""
@@ -69,11 +74,16 @@ class Pictures:
         magnet = int((commands.abs().amax(0) / self.machine.amplitude).argmax())
         rate, amplitude = self.machine.rate[magnet].item(), self.machine.amplitude[magnet].item()
         for name in ("penalty", "projected"):
-            command = self.traces[name].commands[0, :, magnet].numpy()
-            _line(axes, name, self.milliseconds, np.diff(command, prepend=0) / rate)
+            moves = np.diff(self.traces[name].commands[0, :, magnet].numpy(), prepend=0) / rate
+            if name == "penalty":
+                # A stretch short enough to read, round this magnet's worst violation.
+                first = max(0, int(np.abs(moves).argmax()) - CLOSE_UP // 2)
+                shown = slice(first, first + CLOSE_UP)
+            _line(axes, name, self.milliseconds[shown], moves[shown])
         axes.axhspan(-1, 1, color="#eeeeee", zorder=0, label="Within the slew-rate limit")
         used = commands[:, magnet].abs().max().item() / amplitude
-        axes.set(xlabel="Time (ms)", ylabel="Change of command / limit", ylim=(-2.2, 2.8))
+        axes.set(xlabel="Time (ms)", ylabel="Change of command / limit")
+        axes.margins(y=0.3)
         axes.set_title(f"Magnet {magnet}, which uses {used:.1%} of its amplitude")
         axes.legend(fontsize="x-small", ncols=2, loc="upper center")
 
@@ -95,7 +105,7 @@ def _line(axes: Axes, name: str, x: np.ndarray, y: np.ndarray) -> None:
     axes.plot(x, y, color=COLOURS[name], label=LABELS[name], linewidth=1.1)
 
 
-def save_panels(path: Path, panels: list[Callable[[Axes], None]], columns: int) -> None:
+def save_panels(path: Path, panels: Sequence[Callable[[Axes], None]], columns: int) -> None:
     rows = len(panels) // columns
     figure = Figure(figsize=(5.5 * columns, 3.6 * rows), layout="constrained")
     for axes, panel in zip(figure.subplots(rows, columns, squeeze=False).flat, panels, strict=True):

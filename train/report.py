@@ -1,6 +1,7 @@
 """The report as a table, and the commands behind it."""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,43 +18,61 @@ LABELS = {
     "untrained": "Network with the layer, untrained",
     "projected": "Network with the layer",
 }
-COLUMNS = {
-    "RMS error (µm)": ("rms", 1, ".4f"),
-    "Cost": ("cost", 1, ".2f"),
-    "Worst violation / limit": ("relative_violation", 1, ".2g"),
-    "At a limit": ("active", 1, ".0%"),
-    "Decision (ms)": ("seconds_per_decision", 1e3, ".3f"),
-}
 
 
-def table(report: Report) -> str:
+class Column(NamedTuple):
+    key: str
+    form: str
+    scale: float = 1
+
+
+RMS = {"RMS error (µm)": Column("rms", ".4f")}
+COST = {"Cost": Column("cost", "#.4g")}
+VIOLATION = {"Worst violation / limit": Column("relative_violation", ".2g")}
+ACTIVE = {"At a limit": Column("active", ".0%")}
+DECISION = {"Decision (ms)": Column("seconds_per_decision", ".3f", 1e3)}
+
+
+def summary(report: Report) -> str:
+    """The comparison of every controller, then that of the long run."""
+    rows = {label: report[name] for name, label in LABELS.items() if name in report}
+    long = {label: row["endurance"] for label, row in rows.items() if "endurance" in row}
+    none = report["none"]
+    return "\n\n".join(
+        [
+            f"On {none['samples']:,} samples of unseen disturbances:",
+            table("Controller", rows, RMS | COST | VIOLATION | ACTIVE | DECISION),
+            f"On {none['endurance']['samples']:,} more, in one unbroken run:",
+            table("Controller", long, RMS | COST | VIOLATION | ACTIVE),
+        ]
+    )
+
+
+def table(corner: str, report: Report, columns: dict[str, Column]) -> str:
     """Markdown that also lines up in a terminal."""
-    rows = [["Controller", *COLUMNS]]
-    for name in filter(report.__contains__, LABELS):
-        figures = ((report[name][key], scale, form) for key, scale, form in COLUMNS.values())
-        cells = ["diverged" if x is None else format(x * scale, form) for x, scale, form in figures]
-        rows.append([LABELS[name], *cells])
+    rows = [[corner, *columns]]
+    for label, figures in report.items():
+        rows.append([label, *(_cell(figures, column) for column in columns.values())])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     rows.insert(1, ["-" * first, *("-" * (width - 1) + ":" for width in widths)])
-    lines = [
+    return "\n".join(
         "| " + " | ".join([label.ljust(first), *map(str.rjust, cells, widths)]) + " |"
         for label, *cells in rows
-    ]
-    long = report["projected"]["endurance"]
-    note = (
-        f"Each controller ran {report['none']['samples']:,} samples of unseen disturbances.\n"
-        f"Over {long['samples']:,} more, unbroken, the network with the layer cut the error from "
-        f"{long['rms_uncontrolled']:.2f} to {long['rms']:.3f} µm.\n"
-        f"Its worst violation there was {long['relative_violation']:.2g} of the limit."
     )
-    return "\n".join([*lines, "", note])
+
+
+def _cell(figures: dict[str, Any], column: Column) -> str:
+    if column.key not in figures:
+        return ""
+    value = figures[column.key]
+    return "diverged" if value is None else format(value * column.scale, column.form)
 
 
 def save_commands(path: Path, machine: Machine, comparison: Comparison) -> None:
     """The projected network's commands and their limits, in µrad. Each run starts from zero."""
     arrays = {
         "u": comparison.traces["projected"].commands,
-        "u_endurance": comparison.endurance.commands,
+        "u_endurance": comparison.endurance["projected"].commands,
         "amplitude": machine.amplitude,
         "rate": machine.rate,
     }

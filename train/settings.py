@@ -151,9 +151,11 @@ class Evaluation:
     steps: int = positive(600)
     """Samples per episode."""
     endurance: int = positive(10_000)
-    """Samples of one more, unbroken run of the projected network."""
+    """Samples of one more, unbroken episode, which every controller but MPC runs."""
     tuning_episodes: int = positive(2)
     """Validation episodes in each trial that tunes a baseline."""
+    tuning_steps: int = positive(600)
+    """Samples in each of them."""
     tuning_trials: int = positive(20)
     """Trials for each clipped controller."""
     mpc: bool = True

@@ -20,6 +20,7 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 GAP = re.compile(
     r"[+-]?(nan|inf|infinity|∞)|n/?a|null|none|#n/a|#[\w/]+[!?]|[-–—?]+", re.IGNORECASE
 )
+TOTAL = re.compile(r"((grand |sub)?total|sum|mean|average):?", re.IGNORECASE)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -44,13 +45,13 @@ def parse_table(content: bytes) -> np.ndarray:
     if len(body) > 1 and _numbers_the_columns(body[0]):
         heading.append(body.pop(0))
 
-    first = _name_columns(body, heading)
     width = max(len(row.cells) for row in body)
-    entries = [
-        [_entry(row, column) for column in range(first, width)] for row in body
-    ]  # fmt: skip
-    _check_heading(heading, body, width)
-    _check_decimal_marks(body, first, separator)
+    first = _name_columns(body, heading)
+    columns = range(first, width - _trailing_names(body, width))
+    entries = [[_entry(row, column) for column in columns] for row in body]
+    _check_heading(heading, width)
+    _check_no_totals(body, heading, first)
+    _check_decimal_marks(body, columns, separator)
     matrix = np.array(entries)
     _check_not_numbered(matrix, body)
     return matrix
@@ -58,7 +59,7 @@ def parse_table(content: bytes) -> np.ndarray:
 
 def _decode(content: bytes) -> str:
     encoding = next((e for m, e in BYTE_ORDER_MARKS.items() if content.startswith(m)), None)
-    if encoding is None and b"\0" in content:
+    if encoding is None and 4 * content.count(0) > len(content):
         encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
     try:
         text = content.decode(encoding or "utf-8")
@@ -147,6 +148,15 @@ def _name_columns(body: list[Row], heading: list[Row]) -> int:
     raise InputError("found names, but no column of numbers")
 
 
+def _trailing_names(body: list[Row], width: int) -> int:
+    """How many last columns hold names or remarks. One number among them makes a column data."""
+    for count in range(width):
+        cells = [row.cells[-1 - count + width] for row in body if len(row.cells) >= width - count]
+        if not all(_is_name(cell) for cell in cells if cell):
+            return count
+    return 0
+
+
 def _entry(row: Row, column: int) -> float:
     cell = row.cells[column] if column < len(row.cells) else ""
     place = f"line {row.line}, column {column + 1}"
@@ -159,7 +169,7 @@ def _entry(row: Row, column: int) -> float:
     raise InputError(f"{place}: {cell!r} is not a finite number")
 
 
-def _check_heading(heading: list[Row], body: list[Row], width: int) -> None:
+def _check_heading(heading: list[Row], width: int) -> None:
     """A last line of heading that looks like a damaged row must not vanish in silence."""
     if not heading or len((last := heading[-1]).cells) != width or _numbers_the_columns(last):
         return
@@ -168,8 +178,17 @@ def _check_heading(heading: list[Row], body: list[Row], width: int) -> None:
         _entry(last, column)
 
 
-def _check_decimal_marks(body: list[Row], first: int, separator: str | None) -> None:
-    cells = [(row.line, cell) for row in body for cell in row.cells[first:]]
+def _check_no_totals(body: list[Row], heading: list[Row], first: int) -> None:
+    """A spreadsheet's sums would pass for one more monitor or corrector."""
+    labels = [(row.line, cell) for row in body for cell in row.cells[:first]]
+    labels += [(row.line, cell) for row in heading[-1:] for cell in row.cells[first + 1 :][-1:]]
+    for line, label in labels:
+        if TOTAL.fullmatch(label):
+            raise InputError(f"line {line}: {label!r} is not a monitor or a corrector; remove it")
+
+
+def _check_decimal_marks(body: list[Row], columns: range, separator: str | None) -> None:
+    cells = [(row.line, row.cells[column]) for row in body for column in columns]
     commas = [(line, cell) for line, cell in cells if "," in cell]
     points = [(line, cell) for line, cell in cells if "." in cell]
     if not commas:

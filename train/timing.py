@@ -7,10 +7,10 @@ import time
 import torch
 from torch import Tensor
 
-from train import loop, tuning
-from train.baselines import MPC
+from train import loop
+from train.baselines import cut_mpc
 from train.disturbances import Stream, draw
-from train.evaluation import Report, controllers, converged_mpc, score, unseen_episodes
+from train.evaluation import Report, controllers, converged_mpc, score_cut_mpc
 from train.learning import Learner
 from train.loop import Controller, Estimate
 
@@ -28,19 +28,16 @@ def add_times(learner: Learner, report: Report) -> None:
         return
 
     # Fixed costs are forgiven and the count is rounded up, so that any doubt favours MPC.
-    probes = {str(steps): MPC(machine, max_steps=steps, tol=0) for steps in (1, 11)}
+    probes = {str(steps): cut_mpc(machine, steps, {}) for steps in (1, 11)}
     times = _median_times({**quick, **probes, "mpc": converged_mpc(machine)}, states)
     per_step = max(times.pop("11") - times.pop("1"), 1e-9) / 10
     steps = min(math.ceil(times["projected"] / per_step), math.ceil(report["mpc"]["steps"]))
     print(f"In the network's time, MPC can take {steps} steps.")
 
-    weights = tuning.cut_mpc(machine, steps)
-    timed, scored = (
-        MPC(tuning.reweighted(machine, weights), max_steps=steps, tol=0) for _ in range(2)
-    )
-    trace = loop.run(machine, scored, unseen_episodes(machine), "Closed loop: mpc_cut")
-    report["mpc_cut"] = {**score(machine, trace), "steps": steps, "tuned": weights}
-    _record(report, times | _median_times({"mpc_cut": timed}, states))
+    if report.get("mpc_cut", {}).get("steps") != steps:
+        report["mpc_cut"] = score_cut_mpc(machine, steps)
+    cut = cut_mpc(machine, steps, report["mpc_cut"]["tuned"])
+    _record(report, times | _median_times({"mpc_cut": cut}, states))
 
 
 def _record(report: Report, times: dict[str, float]) -> None:

@@ -8,9 +8,10 @@ from scipy.optimize import minimize
 from tqdm import tqdm
 
 from train import loop
-from train.baselines import MPC, Clipped
+from train.baselines import Clipped, cut_mpc
 from train.disturbances import Stream, draw
 from train.machine import Machine
+from train.network import Planner
 
 Parameters = dict[str, float]
 
@@ -18,33 +19,42 @@ Parameters = dict[str, float]
 CLIPPED = {"gain": 80.0, "regularisation": 2.4, "slow_share": 0.09, "lead": 4.5}
 # With a gain of at most one, the loop is stable without the help of its limits.
 LINEAR = {"gain": 1.0, "regularisation": 0.5, "slow_share": 0.5, "lead": 4.5}
+COST = ("move_weight", "terminal_weight", "terminal_corner")
 CUT_MPC = {"move_weight": 3.0, "terminal_weight": 1.4, "terminal_corner": 0.3}
 
 
-def clipped(machine: Machine, linear: bool = False) -> Parameters:
+def clipped(machine: Machine, linear: bool = False, start: Parameters | None = None) -> Parameters:
     return search(
         machine,
         lambda parameters: Clipped(machine, **parameters),
-        LINEAR if linear else CLIPPED,
+        start or (LINEAR if linear else CLIPPED),
         machine.settings.evaluation.tuning_trials,
         "Tuning the linear controller" if linear else "Tuning the clipped controller",
         ceilings={"gain": 1.0} if linear else {},
     )
 
 
-def cut_mpc(machine: Machine, steps: int) -> Parameters:
+def cost(machine: Machine) -> Parameters:
+    """The cost's weights. The untrained network stands in for MPC, which is too slow to search."""
+    given = {name: getattr(machine.settings.control, name) for name in COST}
+    return search(
+        machine,
+        lambda weights: Planner(machine.reweighted(weights)).controller(),
+        {name: value for name, value in given.items() if value > 0},
+        machine.settings.evaluation.tuning_trials,
+        "Tuning the cost",
+    )
+
+
+def few_steps(machine: Machine, steps: int) -> Parameters:
     """MPC that may take few steps is best served by a cost of its own."""
     return search(
         machine,
-        lambda weights: MPC(reweighted(machine, weights), max_steps=steps, tol=0),
+        lambda weights: cut_mpc(machine, steps, weights),
         CUT_MPC,
         machine.settings.evaluation.mpc_tuning_trials,
         "Tuning MPC for that time",
     )
-
-
-def reweighted(machine: Machine, weights: Parameters) -> Machine:
-    return machine.but({f"control.{name}": value for name, value in weights.items()})
 
 
 def search(
@@ -57,7 +67,7 @@ def search(
 ) -> Parameters:
     """The best of the trials that Nelder and Mead's search makes, on a logarithmic scale."""
     spec = machine.settings.evaluation
-    episodes = draw(machine, Stream.VALIDATION, spec.tuning_episodes, spec.steps)
+    episodes = draw(machine, Stream.VALIDATION, spec.tuning_episodes, spec.tuning_steps)
     tried: list[tuple[float, Parameters]] = []
 
     def error(logarithms: np.ndarray) -> float:

@@ -31,10 +31,9 @@ def run(settings: Settings, folder: Folder, redo: str | None = None) -> None:
     else:
         print("This run is complete. To measure it again, pass --redo evaluation.")
 
-    table = report.table(figures)
-    with replacing(folder.table) as draft:
-        draft.write_text(table + "\n", encoding="utf-8")
-    print(f"\n{table}\n\nThe pictures are in {folder.path / 'summary.png'}.")
+    table = report.summary(figures)
+    folder.write_table(table)
+    print(f"\n{table}\n\nThe pictures are in {folder.picture}.")
 
 
 def _compare(learner: learning.Learner, folder: Folder) -> evaluation.Report:
@@ -42,7 +41,7 @@ def _compare(learner: learning.Learner, folder: Folder) -> evaluation.Report:
     comparison = evaluation.compare(learner)
     with replacing(folder.commands) as draft:
         report.save_commands(draft, machine, comparison)
-    Pictures(machine, comparison.traces, learner.curves, _least_loss(machine)).save(folder.path)
+    Pictures(machine, comparison, learner.curves, _least_loss(machine)).save(folder.path)
     # The report comes last, since it marks this stage as done.
     folder.write_report(comparison.report)
     return comparison.report

@@ -1,0 +1,188 @@
+"""The command line, and the folder that it writes."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import small_ring
+import torch
+import yaml
+from matplotlib.image import imread
+
+from train import cli, learning
+from train.folder import PICTURES, Folder, replacing
+from train.machine import Machine
+from train.settings import Settings
+
+ROOT = Path(__file__).parents[2]
+FORMAT_1 = Path(__file__).parent / "format_1"
+NO_MPC = {"evaluation.mpc": False}
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished")
+    cli.main(small_ring.flags(folder, small_ring.AMPLITUDE | small_ring.SUPPLY))
+    return folder / "run"
+
+
+@pytest.fixture
+def finished(original, tmp_path):
+    return Path(shutil.copytree(original, tmp_path / "copy"))
+
+
+def report(run):
+    return json.loads((run / "report.json").read_text())
+
+
+def weights(run):
+    return learning.read_checkpoint(run / "checkpoint.ckpt")["state_dict"]
+
+
+def contents(run):
+    return {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
+
+
+def launch(flags):
+    command = [sys.executable, "-m", "train", *flags]
+    loopback = {"MASTER_ADDR": "127.0.0.1"}
+    return subprocess.Popen(command, cwd=ROOT, env=os.environ | loopback)
+
+
+def test_a_run_writes_its_report_commands_pictures_and_logs(original):
+    figures = report(original)
+    for name in "none", "clipped", "mpc", "mpc_cut", "penalty", "projected":
+        for key in "rms", "cost", "violation", "active", "seconds_per_decision":
+            assert figures[name][key] >= 0
+    assert figures["projected"]["rms"] < figures["none"]["rms"]
+    assert figures["projected"]["endurance"]["samples"] == 200
+    assert f"{figures['projected']['rms']:.4f}" in (original / "report.md").read_text("utf-8")
+    assert all(imread(original / name).std() > 0.05 for name in PICTURES)
+    assert "loss/projected" in next(original.glob("logs/*/metrics.csv")).read_text()
+
+    saved = np.load(original / "commands.npz")
+    u = saved["u"]
+    assert u.shape == (2, 60, 9)
+    moves, sizes = (
+        np.abs(np.diff(u, axis=1, prepend=0)) / saved["rate"],
+        abs(u) / saved["amplitude"],
+    )
+    for used in moves, sizes, np.abs(u @ saved["cells"].T) / saved["supply"]:
+        assert used.max() == pytest.approx(1, abs=1e-5)
+    assert np.mean(np.maximum(moves, sizes) >= 0.999) == figures["projected"]["active"]
+
+
+def test_a_finished_run_is_left_as_it_is(finished):
+    before = contents(finished)
+    cli.main([f"--out={finished}"])
+    assert contents(finished) == before
+    with pytest.raises(SystemExit, match=r"slow\.rate was 0\.001, not 0\.5"):
+        cli.main([f"--out={finished}", "--slow.rate=0.5"])
+    np.save(finished.parent / "other.npy", 2 * small_ring.response())
+    with pytest.raises(SystemExit, match="is not the matrix"):
+        cli.main([f"--out={finished}", f"--response={finished.parent / 'other.npy'}"])
+    with Folder(finished).locked(), pytest.raises(SystemExit, match="another run is writing"):
+        cli.main([f"--out={finished}"])
+    assert contents(finished) == before
+
+
+def test_timing_again_keeps_the_earlier_report(finished):
+    before = report(finished)
+    cli.main([f"--out={finished}", "--redo=timing"])
+    assert report(finished / "earlier" / "1") == before
+    now, then = report(finished)["projected"], before["projected"]
+    assert now.pop("seconds_per_decision") != then.pop("seconds_per_decision") and now == then
+
+
+@pytest.mark.parametrize(("content", "message"), [(b"PK", "damaged"), ({"format": 2}, "format 2")])
+def test_an_unreadable_checkpoint_is_named_and_kept(content, message, finished):
+    path = finished / "checkpoint.ckpt"
+    path.write_bytes(content) if isinstance(content, bytes) else torch.save(content, path)
+    before = contents(finished)
+    with pytest.raises(SystemExit, match=rf"checkpoint\.ckpt.*{message}"):
+        cli.main([f"--out={finished}"])
+    assert contents(finished) == before
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "file").write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(tmp_path / "file") as draft:
+        draft.write_text("half")
+        raise KeyboardInterrupt
+    assert contents(tmp_path) == {tmp_path / "file": b"old"}
+
+
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(tmp_path):
+    changes = {"training.epochs": 12, **NO_MPC}
+    run = tmp_path / "run"
+    with launch(small_ring.flags(tmp_path, changes)) as process:
+        while not (run / "checkpoint.ckpt").exists():
+            assert process.poll() is None
+            time.sleep(0.005)
+        process.kill()
+    assert learning.read_checkpoint(run / "checkpoint.ckpt")["epoch"] < 11
+
+    (tmp_path / "ring.npy").unlink()  # The folder holds all that it needs.
+    cli.main([f"--out={run}"])
+    unbroken = learning.train(small_ring.machine(changes), Folder(tmp_path / "unbroken"))
+    torch.testing.assert_close(weights(run), unbroken.state_dict())
+    assert "mpc" not in report(run)
+
+
+def test_two_processes_train_together(tmp_path):
+    with launch(small_ring.flags(tmp_path, {"training.processes": 2, **NO_MPC})) as process:
+        assert process.wait() == 0
+    together = learning.read_checkpoint(tmp_path / "run" / "checkpoint.ckpt")
+    alone = learning.train(small_ring.machine(), Folder(tmp_path / "alone"))
+    curve = together["curves"]["projected"]
+    assert len(curve) == 3 and curve[-1] < curve[0]
+    # The first process sees the data of a run on its own, so any difference is the second's.
+    assert (together["state_dict"]["projected.head"] - alone.projected.head).abs().max() > 1e-3
+
+
+def test_a_run_stored_in_format_1_still_decides_the_same_and_trains_on(tmp_path):
+    run = Path(shutil.copytree(FORMAT_1, tmp_path / "run"))
+    then = report(run)["projected"]
+    cli.main([f"--out={run}", "--redo=evaluation"])
+    assert report(run)["projected"]["rms"] == pytest.approx(then["rms"], rel=1e-4)
+    cli.main([f"--out={run}", "--training.epochs=3"])
+    assert len(learning.read_checkpoint(run / "checkpoint.ckpt")["curves"]["projected"]) == 4
+    assert report(run)["projected"]["rms"] != report(run / "earlier" / "2")["projected"]["rms"]
+
+
+def parsed(*flags):
+    return cli.settings_of(cli.parser("train", None).parse_args(["--out=unused", *flags]))
+
+
+def test_flags_override_a_file_which_overrides_the_defaults(tmp_path):
+    (tmp_path / "s.yaml").write_text(yaml.safe_dump({"seed": 4, "slow": {"rate": 0.5}}))
+    settings = parsed(f"--config={tmp_path / 's.yaml'}", "--seed=5")
+    assert settings == Settings().but({"seed": 5, "slow.rate": 0.5})
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("train/configs/*")), ids=lambda path: path.name)
+def test_the_shipped_settings_load(path):
+    assert Machine.build(parsed(f"--config={path}")).settings != Settings()
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--slow.rate=0", r"slow\.rate must be finite and positive"),
+        ("--ring.delay=-1", r"ring\.delay must be finite and zero or positive"),
+        ("--control.observer_gain=1", "below 1"),
+        ("--disturbance.lines=[60000]", r"half of ring\.sample_rate"),
+        ("--plane=horizontal", "needs a response file"),
+        ("--format=2", "format 2 is unknown"),
+        ("--response=absent.csv", r"absent\.csv: No such file"),
+    ],
+)
+def test_a_wrong_setting_is_named(flag, message, tmp_path):
+    with pytest.raises(SystemExit, match=message):
+        cli.main([f"--out={tmp_path}", flag])

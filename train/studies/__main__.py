@@ -1,0 +1,50 @@
+"""The studies' command line. It takes the same settings as a run."""
+
+import sys
+from collections.abc import Sequence
+
+from train import cli, report
+from train.folder import Folder
+from train.machine import Machine
+from train.pictures import save_panels
+from train.settings import InputError
+from train.studies import cycles, sweeps
+
+STUDIES = {
+    "cycles": cycles.study,
+    "steps": sweeps.steps,
+    "limits": sweeps.limits,
+    "observer": sweeps.observer,
+    "gradients": sweeps.gradients,
+    "penalty": sweeps.penalty,
+    "cost": sweeps.cost,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    flags = cli.parser("python -m train.studies", "Run a study, and write it to OUT/STUDY.")
+    described = " ".join(f"{name}: {study.__doc__}" for name, study in STUDIES.items())
+    flags.add_argument("study", choices=[*STUDIES], help=described)
+    arguments = flags.parse_args(argv)
+    folder = Folder(arguments.out / arguments.study)
+    try:
+        settings = cli.settings_of(arguments)
+        with folder.locked():
+            if folder.checkpoint.exists():
+                raise InputError(f"{folder.path} holds a training run; give another --out")
+            matrix = folder.matrix(settings)
+            findings = STUDIES[arguments.study](Machine.build(settings, matrix))
+            folder.set_aside()
+            folder.begin(settings, matrix)
+            table = report.table(findings.corner, findings.rows, findings.columns)
+            folder.write_report(findings.rows)
+            folder.write_table(table)
+            if findings.panels:
+                save_panels(folder.picture, findings.panels, columns=2)
+    except InputError as error:
+        sys.exit(f"error: {error}")
+    print(f"\n{table}\n\nThe results are in {folder.path}.")
+
+
+if __name__ == "__main__":
+    main()
