@@ -54,12 +54,12 @@ class MPC:
     def __init__(self, machine: Machine, **options: Any) -> None:
         self.cost, self.limits = Cost(machine), Limits(machine)
         self.options = {"eigenvalues": self.cost.eigenvalues(), **options}
-        self.slew = self.limits.slew()
+        self.slew = [self.limits.slew()]
         self.start: Tensor | None = None
         self.steps: list[float] = []  # the mean step count of each decision
 
     def plan(self, estimate: Estimate) -> Tensor:
-        sets = *self.limits.around(estimate.command), self.slew
+        sets = *self.limits.around(estimate.command), *self.slew
         linear = self.cost.linear(estimate)
         found = td.fast_gradient(self.cost.hessian, linear, *sets, start=self.start, **self.options)
         self.steps.append(found.steps.float().mean().item())

@@ -25,6 +25,13 @@ from train.settings import FORMAT, InputError, Settings, check_format
 
 VALIDATION_STATES = 48
 
+# The data are already in memory, the folder holds the results too, and LeafSpec is Lightning's own.
+NEEDLESS_ADVICE = ".*(many workers|exists and is not empty|LeafSpec)"
+
+# Set on import, so that DDP's processes are as quiet as the first.
+warnings.filterwarnings("ignore", NEEDLESS_ADVICE)
+logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+
 
 class Learner(lightning.LightningModule):
     """Trains two networks side by side: one ends in the projection, and one pays a penalty.
@@ -144,7 +151,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"{path} is damaged, or is not a checkpoint of this program; "
             "move it away to train from the start"
         ) from error
-    check_format(version, str(path))
+    check_format(version, f"{path}: ")
     return checkpoint
 
 
@@ -156,7 +163,8 @@ class SafeCheckpoints(TorchCheckpointIO):
             torch.save(checkpoint, draft)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_checkpoint(Path(path))
+        # DDP hands its weights back through here too, in a file that has no format number.
+        return torch.load(path, map_location="cpu", weights_only=True)
 
 
 def train(machine: Machine, folder: Folder) -> Learner:
@@ -166,19 +174,14 @@ def train(machine: Machine, folder: Folder) -> Learner:
         learner.restore(folder.checkpoint)
         print(f"The checkpoint holds {learner.epochs_done} of {learner.spec.epochs} epochs.")
     if learner.epochs_done < learner.spec.epochs:
-        with warnings.catch_warnings():
-            # Neither applies: the data are already in memory, and the folder holds the results too.
-            warnings.filterwarnings("ignore", ".*(many workers|exists and is not empty)")
-            warnings.filterwarnings("ignore", ".*LeafSpec")  # Between Lightning and torch.
-            trainer = _trainer(machine.settings, folder)
-            trainer.fit(learner, ckpt_path=folder.checkpoint if resuming else None)
+        trainer = _trainer(machine.settings, folder)
+        trainer.fit(learner, ckpt_path=folder.checkpoint if resuming else None)
         learner.restore(folder.checkpoint)
     return learner
 
 
 def _trainer(settings: Settings, folder: Folder) -> lightning.Trainer:
     spec = settings.training
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     saver = ModelCheckpoint(folder.path, folder.checkpoint.stem, enable_version_counter=False)
     return lightning.Trainer(
         accelerator="cpu",

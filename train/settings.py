@@ -191,7 +191,7 @@ class Settings:
     evaluation: Evaluation = field(default_factory=Evaluation)
 
     def __post_init__(self) -> None:
-        check_format(self.format, "the settings")
+        check_format(self.format)
         for name, value, spec in _leaves(self):
             if "zero" not in spec.metadata or value is None:
                 continue
@@ -227,7 +227,7 @@ class Settings:
     @classmethod
     def from_dict(cls, nested: dict[str, Any]) -> "Settings":
         """The inverse of `dataclasses.asdict`. Whatever is left out takes its default."""
-        check_format(nested.get("format", FORMAT), "the settings")
+        check_format(nested.get("format", FORMAT))
         sections: dict[str, Any] = {spec.name: spec.type for spec in dataclasses.fields(cls)}
         values: dict[str, Any] = {
             name: sections[name](**value) if isinstance(value, dict) else value
@@ -236,10 +236,10 @@ class Settings:
         return cls(**values)
 
 
-def check_format(version: object, what: str) -> None:
+def check_format(version: object, place: str = "") -> None:
     if version not in range(1, FORMAT + 1):
         raise InputError(
-            f"{what}: format {version} is unknown to this release, whose newest is {FORMAT}"
+            f"{place}format {version} is unknown to this release, whose newest is {FORMAT}"
         )
 
 

@@ -1,6 +1,5 @@
 """A matrix of numbers from text, as spreadsheets, MATLAB and people save it."""
 
-import codecs
 import csv
 import re
 import unicodedata
@@ -8,13 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from train.encoding import decode
 from train.settings import InputError
 
-# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
-BYTE_ORDER_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 # What programs write in place of a number. These are bad entries, never names.
 GAP = re.compile(
@@ -34,7 +29,7 @@ def parse_table(content: bytes) -> np.ndarray:
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(content)), 1)
-        if line.strip(' \t,;|"') and not re.match(r"\s*(%|#(?!N/A|[\w/]+[!?])|sep=.$)", line)
+        if line.strip(' \t,;|"') and not re.match(r"\s*(%|```|#(?!N/A|[\w/]+[!?])|sep=.$)", line)
     ]
     separator = _separator([line for _, line in lines])
     rows = [Row(number, _split(line, separator, number)) for number, line in lines]
@@ -50,6 +45,7 @@ def parse_table(content: bytes) -> np.ndarray:
     columns = range(first, width - _trailing_names(body, width))
     entries = [[_entry(row, column) for column in columns] for row in body]
     _check_heading(heading, width)
+    _check_no_empty_column(heading, width)
     _check_no_totals(body, heading, first)
     _check_decimal_marks(body, columns, separator)
     matrix = np.array(entries)
@@ -58,16 +54,8 @@ def parse_table(content: bytes) -> np.ndarray:
 
 
 def _decode(content: bytes) -> str:
-    encoding = next((e for m, e in BYTE_ORDER_MARKS.items() if content.startswith(m)), None)
-    if encoding is None and 4 * content.count(0) > len(content):
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"not text: byte {error.start} is not valid {encoding}") from error
-        # Every legacy code page spells numbers alike, and names are not kept.
-        text = content.decode("cp1252", errors="replace")
+    # Every legacy code page spells numbers alike, and names are not kept.
+    text = decode(content, fallback="cp1252")
     text = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFKC", text))
     return re.sub(r"[−–](?=[\d.,])", "-", text)
 
@@ -176,6 +164,16 @@ def _check_heading(heading: list[Row], width: int) -> None:
     if any(NUMBER.fullmatch(cell) and not cell.isdecimal() for cell in last.cells):
         column = next(i for i in reversed(range(width)) if _is_name(last.cells[i]))
         _entry(last, column)
+
+
+def _check_no_empty_column(heading: list[Row], width: int) -> None:
+    """A last corrector with a name and no entries must not vanish either."""
+    if not heading or len((last := heading[-1]).cells) <= width:
+        return
+    # It is named like its neighbour, but for the digits, which a title's words are not.
+    neighbour, name = last.cells[width - 1 : width + 1]
+    if name and re.sub(r"\d+", "", name) == re.sub(r"\d+", "", neighbour):
+        raise InputError(f"line {last.line}, column {width + 1}: {name!r} has no entries")
 
 
 def _check_no_totals(body: list[Row], heading: list[Row], first: int) -> None:

@@ -1,10 +1,14 @@
 """A ring of 6 monitors and 9 magnets, on which a whole run takes a second or two."""
 
 import numpy as np
+import pytest
 
+from train.learning import NEEDLESS_ADVICE
 from train.machine import Machine
 from train.settings import Settings
 
+# pytest resets the filter that the package sets on import.
+QUIET = pytest.mark.filterwarnings(f"ignore:{NEEDLESS_ADVICE}")
 QUICK = {
     "fast.columns": "6-8",
     "ring.cells": 3,

@@ -15,6 +15,7 @@ from train.folder import Folder
 from train.loop import Estimate
 from train.network import Planner
 
+pytestmark = small_ring.QUIET
 scenarios = pytest.mark.parametrize("scenario", small_ring.SCENARIOS)
 
 

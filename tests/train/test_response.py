@@ -41,6 +41,7 @@ BAD_TEXTS = {
     "1,2,3\n0.5,0.1,0.7\n": "line 1.*labels or data",
     NAMED + "Total,-1.25,4.25,3.0625\n": "line 4: 'Total'",
     "A,B,Sum\n1.5,2,3.5\n4,5,9\n": "line 1: 'Sum'",
+    "BPM,VC9,VC10\nA,1.5,\nB,2.5,\n": "line 1, column 3: 'VC10' has no entries",
     "Monitor,VC1\n": "no row of numbers",
     "": "no row of numbers",
 }

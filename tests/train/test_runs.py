@@ -20,6 +20,8 @@ from train.folder import PICTURES, Folder, replacing
 from train.machine import Machine
 from train.settings import Settings
 
+pytestmark = small_ring.QUIET
+
 ROOT = Path(__file__).parents[2]
 FORMAT_1 = Path(__file__).parent / "format_1"
 NO_MPC = {"evaluation.mpc": False}
@@ -157,13 +159,39 @@ def test_a_run_stored_in_format_1_still_decides_the_same_and_trains_on(tmp_path)
 
 
 def parsed(*flags):
-    return cli.settings_of(cli.parser("train", None).parse_args(["--out=unused", *flags]))
+    return cli.settings_of(cli.parser("train", None), ["--out=unused", *flags])
 
 
 def test_flags_override_a_file_which_overrides_the_defaults(tmp_path):
     (tmp_path / "s.yaml").write_text(yaml.safe_dump({"seed": 4, "slow": {"rate": 0.5}}))
-    settings = parsed(f"--config={tmp_path / 's.yaml'}", "--seed=5")
+    settings = parsed("--seed=5", f"--config={tmp_path / 's.yaml'}")
     assert settings == Settings().but({"seed": 5, "slow.rate": 0.5})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_settings_file_as_people_save_it(encoding, tmp_path):
+    text = "response: é.csv\r\nslow:\r\n  rate: 1e-3 # µrad\r\nfast.columns: [0, 2]\r\nring:\r\n"
+    (tmp_path / "s.yaml").write_bytes(text.encode(encoding))
+    wanted = {"response": "é.csv", "slow.rate": 0.001, "fast.columns": [0, 2]}
+    assert parsed(f"--config={tmp_path / 's.yaml'}") == Settings().but(wanted)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"seed: 1\nslow:\n  rat: 1", r"line 3: slow\.rat is not a setting.*slow\.rate"),
+        (b"slow:\n  rate:", r"line 2: slow\.rate has no value"),
+        (b"seed: 1\nseed: 2", "line 2: seed is given twice"),
+        (b"slow:\n\trate: 1", "line 2: "),
+        (b"seed: 1\nresponse: \xe9.csv", "line 2: .*save it as UTF-8"),
+        (b"new: 1\nformat: 2", "format 2 is unknown"),
+        (b"1,2,3", "line 1: expected settings"),
+    ],
+)
+def test_a_wrong_settings_file_is_named(content, message, tmp_path):
+    (tmp_path / "s.yaml").write_bytes(content)
+    with pytest.raises(SystemExit, match=rf"s\.yaml: {message}"):
+        cli.main([f"--out={tmp_path}", f"--config={tmp_path / 's.yaml'}"])
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("train/configs/*")), ids=lambda path: path.name)

@@ -10,6 +10,8 @@ from matplotlib.image import imread
 from train.studies import __main__ as command
 from train.studies import cycles, sweeps
 
+pytestmark = small_ring.QUIET
+
 
 def test_more_cycles_approach_the_exact_projection(tmp_path, monkeypatch):
     monkeypatch.setitem(command.STUDIES, "cycles", partial(cycles.study, budgets=(1, 40), steps=2))

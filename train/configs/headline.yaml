@@ -1,14 +1,14 @@
 # The run behind the headline table: longer training, longer tuning and a longer comparison.
 training:
-  epochs: 8
+  epochs: 6
   steps: 1500
-  batches: 150
+  batches: 120
 evaluation:
-  episodes: 4
-  steps: 2500
+  episodes: 3
+  steps: 2000
   endurance: 20000
   tuning_episodes: 3
-  tuning_steps: 2000
-  tuning_trials: 80
-  mpc_tuning_trials: 20
+  tuning_steps: 1500
+  tuning_trials: 60
+  mpc_tuning_trials: 12
   timed_decisions: 100

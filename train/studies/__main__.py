@@ -22,13 +22,14 @@ STUDIES = {
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    argv = sys.argv[1:] if argv is None else argv
     flags = cli.parser("python -m train.studies", "Run a study, and write it to OUT/STUDY.")
     described = " ".join(f"{name}: {study.__doc__}" for name, study in STUDIES.items())
     flags.add_argument("study", choices=[*STUDIES], help=described)
     arguments = flags.parse_args(argv)
     folder = Folder(arguments.out / arguments.study)
     try:
-        settings = cli.settings_of(arguments)
+        settings = cli.settings_of(flags, argv)
         with folder.locked():
             if folder.checkpoint.exists():
                 raise InputError(f"{folder.path} holds a training run; give another --out")

@@ -31,9 +31,7 @@ PANELS = {
 
 
 @torch.no_grad()
-def study(
-    machine: Machine, budgets: Sequence[int] = (1, 2, 4, 8, 16, 32), steps: int = 10
-) -> Findings:
+def study(machine: Machine, budgets: Sequence[int] = (1, 2, 4, 8, 16), steps: int = 5) -> Findings:
     """MPC whose projection is cut to M cycles, by each method, beside the exact projection."""
     figures, trace = _closed_loop(machine, steps, EXACT)
     z, sets = _typical_point(machine, trace.sample(STATES, 0))
@@ -60,6 +58,8 @@ def _closed_loop(
 ) -> tuple[dict[str, Any], loop.Trace]:
     """The power supplies clip each command, or a plan that broke the limits would gain by it."""
     mpc, worst = cut_mpc(machine, steps, {}, **options), []
+    if options:
+        mpc.slew = _alternate_moves(machine)
 
     def decide(estimate: Estimate) -> Tensor:
         asked = mpc(estimate)
@@ -77,7 +77,19 @@ def _typical_point(machine: Machine, states: Estimate) -> tuple[Tensor, list[td.
     plan = mpc.plan(states)
     gradient = mpc.cost.hessian(plan) + mpc.cost.linear(states)
     z = plan - gradient / mpc.options["eigenvalues"][1]
-    return z.double(), [*mpc.limits.around(states.command), mpc.slew]
+    return z.double(), [*mpc.limits.around(states.command), *_alternate_moves(machine)]
+
+
+def _alternate_moves(machine: Machine) -> list[td.RateLimit]:
+    """The slew-rate limit as two sets, each of disjoint slabs, as the textbook cycle needs.
+
+    Given as one set, it would be projected exactly in the first cycle.
+    """
+    rate, time = machine.rate.float(), torch.arange(machine.settings.control.horizon)[:, None]
+    return [
+        td.RateLimit(rate.where(time % 2 == parity, math.inf), previous=torch.zeros_like(rate))
+        for parity in (0, 1)
+    ]
 
 
 def _plot(rows: Report, key: str, axes: Axes) -> None:
