@@ -116,4 +116,5 @@ class Cost(nn.Module):
     def _by_kind(self, filters: Tensor, series: Tensor) -> Tensor:
         """Each magnet's series in time, through the filter for its kind."""
         both = filters.reshape(-1, filters.shape[-1]).expand(*series.shape[:-2], -1, -1) @ series
-        return torch.lerp(*both.chunk(2, dim=-2), self.kind)
+        slow, fast = both.chunk(2, dim=-2)
+        return slow.lerp(fast, self.kind)

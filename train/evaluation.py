@@ -92,7 +92,7 @@ def score(machine: Machine, trace: Trace) -> dict[str, Any]:
     effort = control.move_weight * usage["rate"].size.square().sum(-1)
     effort += control.effort_weight * commands.square().sum(-1)
     at_limit = {name: size >= AT_LIMIT * limit for name, (size, limit) in usage.items()}
-    figures = {
+    figures: dict[str, float | torch.Tensor] = {
         "rms": trace.rms,
         "cost": (trace.orbit.square().sum(-1) + machine.strength * effort).mean() / 2,
         "violation": _worst([size - limit for size, limit in usage.values()]),

@@ -1,5 +1,6 @@
 """The magnets' limits, as constraints on a plan of offsets from the last command."""
 
+import torch
 from torch import Tensor, nn
 
 import torch_dykstra as td
@@ -47,7 +48,7 @@ class Limits(nn.Module):
         if self.supply is not None:
             drawn = (command[..., None, :] + plan) @ self.cells.T
             broken.append((drawn.abs() - self.supply).relu().float() / self.rate.mean())
-        return sum(part.square().sum((-2, -1)) for part in broken) / plan.shape[-2:].numel()
+        return torch.cat(broken, -1).square().sum((-2, -1)) / plan.shape[-2:].numel()
 
     def clip(self, move: Tensor, command: Tensor) -> Tensor:
         """A move cut to each magnet's limits, then scaled back in any cell that it overloads."""

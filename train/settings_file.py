@@ -20,7 +20,9 @@ class Entry(NamedTuple):
 def read_flags(path: Path) -> list[str]:
     try:
         root = yaml.compose(decode(path.expanduser().read_bytes()), yaml.SafeLoader)
-        return _flags([*_entries(root)] if root else [])
+        if root is None:
+            raise InputError("the file holds no settings")
+        return _flags([*_entries(root)])
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     except yaml.MarkedYAMLError as error:

@@ -185,6 +185,7 @@ def test_a_settings_file_as_people_save_it(encoding, tmp_path):
         (b"slow:\n\trate: 1", "line 2: "),
         (b"seed: 1\nresponse: \xe9.csv", "line 2: .*save it as UTF-8"),
         (b"new: 1\nformat: 2", "format 2 is unknown"),
+        (b"", "the file holds no settings"),
         (b"1,2,3", "line 1: expected settings"),
     ],
 )

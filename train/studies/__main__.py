@@ -1,7 +1,7 @@
 """The studies' command line. It takes the same settings as a run."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from train import cli, report
 from train.folder import Folder
@@ -9,8 +9,9 @@ from train.machine import Machine
 from train.pictures import save_panels
 from train.settings import InputError
 from train.studies import cycles, sweeps
+from train.studies.findings import Findings
 
-STUDIES = {
+STUDIES: dict[str, Callable[[Machine], Findings]] = {
     "cycles": cycles.study,
     "steps": sweeps.steps,
     "limits": sweeps.limits,
