@@ -66,7 +66,7 @@ class Pictures:
         axes.set(title="Cumulative beam motion", xlabel="Frequency (Hz)", ylabel="RMS (µm)")
         if self.long["projected"].rms > 0 and len(hertz) > 1:
             axes.set(xscale="log", yscale="log")
-        axes.legend(fontsize="x-small", ncols=2, loc="center right")
+        axes.legend(fontsize="x-small", loc="lower right")
 
     def command(self, axes: Axes) -> None:
         """The magnet that the network drives hardest, for its amplitude limit."""

@@ -64,8 +64,9 @@ def table(corner: str, report: Report, columns: dict[str, Column]) -> str:
 def _cell(figures: dict[str, Any], column: Column) -> str:
     if column.key not in figures:
         return ""
-    value = figures[column.key]
-    return "diverged" if value is None else format(value * column.scale, column.form)
+    if (value := figures[column.key]) is None:
+        return "diverged"
+    return format(value * column.scale, column.form).removesuffix(".")
 
 
 def save_commands(path: Path, machine: Machine, comparison: Comparison) -> None:

@@ -21,7 +21,7 @@ RIVALS = {
 }
 
 
-def steps(machine: Machine, counts: Sequence[int] = (1, 2, 5, 10, 20, 40)) -> Findings:
+def steps(machine: Machine, counts: Sequence[int] = (2, 5, 10, 20)) -> Findings:
     """MPC cut to a number of steps per decision, beside the network."""
     rows = {f"MPC, cut to {count}": score_cut_mpc(machine, count) for count in counts}
     rows["Network with the layer"] = _trained(machine, "projected")
