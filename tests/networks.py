@@ -59,5 +59,3 @@ def value_and_gradients(function, module, batch=5):
     gradients = torch.autograd.grad(x, [*given, *module.parameters()], random(*x.shape, seed=7))
     assert all(gradient.any() for gradient in gradients[:2])
     return x, *gradients
-
-

@@ -47,11 +47,19 @@ GEOMETRY = {
     "only just empty": ([(td.Box, 0, 1), (td.Hyperplanes, [[1, 1, 1]], [3.001])], [-5, 0, 2], None),
     "a narrow wedge": ([(td.Halfspaces, [[-1e-4, 1], [-1e-4, -1]], [0, 0])], [-1, 0.5], [0, 0]),
     "a narrower wedge": ([(td.Halfspaces, [[-1e-6, 1], [-1e-6, -1]], [0, 0])], [-1, 0.5], [0, 0]),
-    "rows in different units": ([(td.Halfspaces, [[1e-8, 0], [1e8, 1e8]], [1e-8, 1e8])], [4, 2], [1, 0]),
+    "rows in different units": (
+        [(td.Halfspaces, [[1e-8, 0], [1e8, 1e8]], [1e-8, 1e8])],
+        [4, 2],
+        [1, 0],
+    ),
     "tiny units": (line_and_box(1e-9), [-1e-8, 1e-8], [0, 1e-9]),
     "a long stall": (line_and_box(), [-1e6, 10], [0, 1]),
     "feasible is not nearest": (line_and_box(), [0.5, 10], [0, 1]),
-    "capped simplex": ([(td.Box, 0, 0.5), (td.Simplex, 1)], [0.9, 0.8, 0.1, -0.5], [0.5, 0.5, 0, 0]),
+    "capped simplex": (
+        [(td.Box, 0, 0.5), (td.Simplex, 1)],
+        [0.9, 0.8, 0.1, -0.5],
+        [0.5, 0.5, 0, 0],
+    ),
     "clipping is not projecting": ([(td.Box, -inf, 1), (td.RateLimit, 1)], [[10], [0]], [[1], [0]]),
     "out of reach": ([(td.Box, -1, 1), (td.RateLimit, 0.2, [1.5])], [[0], [0]], None),
     "crossed row bounds": ([(td.Slabs, [[1, 1]], [2], [1])], [0, 0], None),
@@ -60,8 +68,12 @@ GEOMETRY = {
     "a total of zero": ([(td.Simplex, 0)], [1, -2], [0, 0]),
     "all zeros": ([(td.Box, 0, 1), (td.Hyperplanes, [[1, 1]], [0])], [0, 0], [0, 0]),
     "a far set": ([(td.Halfspaces, [[-1, -1]], [-2e12])], [0, 0], [1e12, 1e12]),
-    "huge bounds": ([(td.Box, -1e300, 1e20), (td.Slabs, [[1, 1]], [1], [1e30])], [0, 0], [0.5, 0.5]),
-}  # fmt: skip
+    "huge bounds": (
+        [(td.Box, -1e300, 1e20), (td.Slabs, [[1, 1]], [1], [1e30])],
+        [0, 0],
+        [0.5, 0.5],
+    ),
+}
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
@@ -128,7 +140,9 @@ def limits(bound):
 
 
 def rows(bound):
-    return td.Box(-1, 1), td.Slabs(random(2, 6, seed=3) / 9, bound[..., :2] - 1, bound[..., :2], ndim=2)
+    return td.Box(-1, 1), td.Slabs(
+        random(2, 6, seed=3) / 9, bound[..., :2] - 1, bound[..., :2], ndim=2
+    )
 
 
 def coupled(bound):
@@ -171,7 +185,9 @@ def test_a_nan_gradient_stays_in_its_sample(kind):
 def test_a_nan_sample_leaves_a_shared_matrix_a_finite_gradient():
     A, z = random(2, 3).requires_grad_(), 3 * random(4, 3, seed=1)
     z[0] = nan
-    gradients = [torch.autograd.grad(td.project(p, td.Halfspaces(A, 0)).sum(), A) for p in (z, z[1:])]
+    gradients = [
+        torch.autograd.grad(td.project(p, td.Halfspaces(A, 0)).sum(), A) for p in (z, z[1:])
+    ]
     assert_close(*gradients)
 
 
@@ -193,7 +209,11 @@ def test_backward_is_linear(kind, weight):
 @KINDS
 def test_views_are_read_as_if_contiguous_and_left_unchanged(kind):
     bound = (0.1 * random(3, 1)).expand(3, 4).T
-    for z in (random(3, 2, 4).permute(2, 1, 0), random(8, 2, 6)[::2, :, 1::2], random(3).expand(4, 2, 3)):
+    for z in (
+        random(3, 2, 4).permute(2, 1, 0),
+        random(8, 2, 6)[::2, :, 1::2],
+        random(3).expand(4, 2, 3),
+    ):
         before = z.clone(), bound.clone()
         plain = value_and_gradients(kind, z.contiguous(), bound.contiguous())
         assert_close(value_and_gradients(kind, z, bound), plain)
@@ -301,7 +321,9 @@ def saved_and_loaded(layer):
 
 
 @pytest.mark.parametrize("form", ["dense", "scipy", "coo", "csr", "graph"])
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved_and_loaded])
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved_and_loaded]
+)
 def test_copies_after_a_forward_pass(clone, form):
     A, z = random(2, 3), 2 * random(4, 3, seed=1)
     forms = {"dense": A, "scipy": scipy.sparse.csc_matrix(A.cpu()), "coo": A.to_sparse()}

@@ -29,22 +29,40 @@ def limits(lower, upper, rate, previous, fall):
 
 
 def limit_values(*lead):
-    return [positive(*lead, 3, 4), positive(4, seed=1), positive(*lead, 3, 1, seed=2), random(*lead, 4), positive()]
+    return [
+        positive(*lead, 3, 4),
+        positive(4, seed=1),
+        positive(*lead, 3, 1, seed=2),
+        random(*lead, 4),
+        positive(),
+    ]
 
 
 # Each entry: how to build the sets, and the tensors to build them from. z is (2, 3, 4).
 SETS = {
     "box": (lambda a, b: [td.Box(-a, b)], lambda: [positive(4), positive(2, 1, 4, seed=1)]),
     "halfspaces": (lambda A, b: [td.Halfspaces(A, b)], lambda: [random(5, 4), positive(5)]),
-    "halfspaces per sample": (lambda A, b: [td.Halfspaces(A, b)], lambda: [random(2, 3, 5, 4), positive(3, 5)]),
-    "halfspaces partly shared": (lambda A, b: [td.Halfspaces(A, b)], lambda: [random(2, 1, 5, 4), positive()]),
+    "halfspaces per sample": (
+        lambda A, b: [td.Halfspaces(A, b)],
+        lambda: [random(2, 3, 5, 4), positive(3, 5)],
+    ),
+    "halfspaces partly shared": (
+        lambda A, b: [td.Halfspaces(A, b)],
+        lambda: [random(2, 1, 5, 4), positive()],
+    ),
     "hyperplanes": (lambda A, b: [td.Hyperplanes(A, b)], lambda: [random(2, 4), random(2, 3, 2)]),
     "slabs and box": (
         lambda A, a, b, c: [td.Slabs(A, -a, b), td.Box(-2 * c, 1)],
         lambda: [random(3, 2, 4), positive(2), positive(2, 1, 2), positive(4)],
     ),
-    "flattened": (lambda A, b: [td.Halfspaces(A, b, ndim=2)], lambda: [random(2, 5, 12), positive(5)]),
-    "sparse": (lambda v, b: [td.Slabs(sparse(v), -b, b), td.Box(-1, 1)], lambda: [random(5), positive(2)]),
+    "flattened": (
+        lambda A, b: [td.Halfspaces(A, b, ndim=2)],
+        lambda: [random(2, 5, 12), positive(5)],
+    ),
+    "sparse": (
+        lambda v, b: [td.Slabs(sparse(v), -b, b), td.Box(-1, 1)],
+        lambda: [random(5), positive(2)],
+    ),
     "simplex": (lambda t: [td.Simplex(4 * t)], lambda: [positive(2, 3)]),
     "simplex along time": (lambda t: [td.Simplex(4 * t, dim=1)], lambda: [positive(2, 1, 4)]),
     "limits": (limits, limit_values),
@@ -57,7 +75,7 @@ SETS = {
         lambda A, b, *rest: [*limits(*rest), td.Halfspaces(A, b)],
         lambda: [random(2, 4, seed=5) * torch.tensor([1, 0, 1, 1]), positive(2), *limit_values(2)],
     ),
-}  # fmt: skip
+}
 
 
 def problem(name):

@@ -24,7 +24,11 @@ MISTAKES = [
     (lambda: td.Box("low"), TypeError, "Box's lower must be a real number"),
     (lambda: td.Box(upper=None), TypeError, "Box's upper must be a real number"),
     (lambda: td.Box([[0, 1], [0]]), ValueError, "must be rectangular"),
-    (lambda: td.project(Z, td.Box([0, 0])), ValueError, "lower has shape (2,), but with z of shape (2, 3)"),
+    (
+        lambda: td.project(Z, td.Box([0, 0])),
+        ValueError,
+        "lower has shape (2,), but with z of shape (2, 3)",
+    ),
     (lambda: td.project(Z[0], td.Box(upper=Z)), ValueError, "must broadcast to (3,)"),
     (lambda: td.Halfspaces([1, 1, 1], 0), ValueError, "a single row has shape (1, n)"),
     (lambda: td.Halfspaces(ROW, [0, 0]), ValueError, "b has shape (2,), but A has shape (1, 3)"),
@@ -33,8 +37,16 @@ MISTAKES = [
     (lambda: td.project(Z, td.Hyperplanes([[1, 1]], 0)), ValueError, "must have 3 columns"),
     (lambda: td.project(Z, td.Hyperplanes(ROW, 0, ndim=2)), ValueError, "must have 6 columns"),
     (lambda: td.project(Z, td.Halfspaces(torch.ones(5, 1, 3), 0)), ValueError, "broadcast to (2,)"),
-    (lambda: td.project(Z, td.Halfspaces(ROW, torch.ones(5, 1))), ValueError, "broadcast to (2, 1)"),
-    (lambda: td.Halfspaces(torch.ones(2, 1, 3).to_sparse(), 0), ValueError, "must have shape (m, n)"),
+    (
+        lambda: td.project(Z, td.Halfspaces(ROW, torch.ones(5, 1))),
+        ValueError,
+        "broadcast to (2, 1)",
+    ),
+    (
+        lambda: td.Halfspaces(torch.ones(2, 1, 3).to_sparse(), 0),
+        ValueError,
+        "must have shape (m, n)",
+    ),
     (lambda: td.project(Z[0], td.RateLimit(1)), ValueError, "RateLimit acts on the last 2 axes"),
     (lambda: td.project(Z, td.RateLimit(1, [0, 0])), ValueError, "previous has shape (2,)"),
     (lambda: td.project(Z, td.RateLimit(1, fall=[0, 0])), ValueError, "fall has shape (2,)"),
@@ -51,9 +63,13 @@ MISTAKES = [
     (lambda: td.solve(Z, history=1), TypeError, "history must be True or False"),
     (lambda: td.solve(Z, warm_start=Z), TypeError, "warm_start must be a Result"),
     (lambda: td.solve(Z, warm_start=td.solve(Z[:1])), ValueError, "of the same shape"),
-    (lambda: td.solve(Z, td.Box(), warm_start=td.solve(Z, td.Simplex())), ValueError, "same kinds of set"),
+    (
+        lambda: td.solve(Z, td.Box(), warm_start=td.solve(Z, td.Simplex())),
+        ValueError,
+        "same kinds of set",
+    ),
     (lambda: td.backend("gpu").__enter__(), ValueError, "must be 'auto' or 'torch'"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("mistake", "kind", "text"), MISTAKES, ids=[row[2] for row in MISTAKES])
@@ -64,7 +80,9 @@ def test_mistakes_are_named(mistake, kind, text):
 
 def test_failures_name_the_samples_the_cause_and_the_remedy():
     z, box = torch.zeros(2, 2, 1), td.Box([[[0], [2]], [[0], [0]]], 1)
-    with pytest.raises(td.ProjectionError, match=r"INFEASIBLE in sample \(0, 1\).*on_failure") as caught:
+    with pytest.raises(
+        td.ProjectionError, match=r"INFEASIBLE in sample \(0, 1\).*on_failure"
+    ) as caught:
         td.project(z, box)
     assert caught.value.result.violation.tolist() == [[0, 1], [0, 0]]
     with pytest.warns(td.ProjectionWarning, match="no point in common") as record:
@@ -94,7 +112,9 @@ def test_the_fields_of_a_result(route):
     z = torch.tensor([[3.0, 2], [0, -4]], dtype=torch.float64)
     result = td.solve(z, td.Box(-1, 5), td.Slabs([[2, 0], [0, 1]], [1, -9], [2, 9]))
     assert_close(result.x, z.new_tensor([[1, 2], [0.5, -1]]))
-    assert_close(result.duals, (z.new_tensor([[0, 0], [0, -3]]), z.new_tensor([[1, 0], [-0.25, 0]])))
+    assert_close(
+        result.duals, (z.new_tensor([[0, 0], [0, -3]]), z.new_tensor([[1, 0], [-0.25, 0]]))
+    )
     assert_close(result.distance, z.new_tensor([2, 9.25**0.5]))
     assert (result.violation < 1e-12).all() and (result.error_bound < 1e-5).all()
     assert result.history is None and "2 CONVERGED" in repr(result)

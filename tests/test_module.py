@@ -57,7 +57,9 @@ def test_the_keys_of_a_state_dict_never_change():
     )
     keys = "0.lower 0.upper 1.A 1.b 2.b 2.A.values 2.A.indices 3.A 3.lower 3.upper 4.rate 5.rate "
     keys += "5.previous 5.fall 6.total 7.radius 7.center"
-    assert set(layer.state_dict()) == {f"sets.{key}" for key in keys.split()} | {"divergence.weights"}
+    assert set(layer.state_dict()) == {f"sets.{key}" for key in keys.split()} | {
+        "divergence.weights"
+    }
 
 
 def test_deepcopy_has_its_own_parameters(model):
@@ -87,7 +89,9 @@ def test_repr():
 def test_in_a_sequential():
     torch.manual_seed(0)
     linear, z = nn.Linear(3, 3), random(5, 3).float()
-    outputs = [nn.Sequential(linear, last)(z) for last in (td.DykstraProjection(td.Box(0)), nn.ReLU())]
+    outputs = [
+        nn.Sequential(linear, last)(z) for last in (td.DykstraProjection(td.Box(0)), nn.ReLU())
+    ]
     assert torch.equal(*outputs)
     assert_close(*[torch.autograd.grad(x.square().sum(), linear.weight) for x in outputs])
 

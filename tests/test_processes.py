@@ -11,6 +11,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -19,6 +20,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 from torch_dykstra.kernels import threads
+from torch_dykstra.kernels.tasks import claim
 
 ROOT = Path(__file__).parents[1]
 LARGE = 3000
@@ -52,18 +54,39 @@ def test_results_repeat_at_one_thread_count_and_agree_at_any_other(thread_count)
     assert_close(found[0], found[3], rtol=1e-11, atol=1e-11)
 
 
+@numba.njit(nogil=True)
+def tick_off(queue, done):
+    for task in claim(queue):
+        done[task] += 1
+
+
+@pytest.mark.parametrize("seconds", [1e-4, 1.0])
 @pytest.mark.parametrize("count", [1, 3])
-def test_kernels_use_as_many_threads_as_torch(thread_count, count):
+def test_kernels_use_as_many_threads_as_torch(thread_count, count, seconds):
     thread_count(count)
-    workers, done = set(), np.zeros(60, int)
+    workers, done, everyone = set(), np.zeros(60, int), threading.Barrier(count)
 
-    def kernel(first, last, stop):
+    def kernel(queue):
         workers.add(threading.get_ident())
-        done[first:last] += 1
-        time.sleep(0.02)
+        everyone.wait(timeout=60)
+        tick_off(queue, done)
 
-    threads.run(kernel, len(done), 0.01)
+    threads.run(kernel, len(done), seconds)
     assert len(workers) == count and (done == 1).all()
+
+
+@pytest.mark.parametrize("seconds", [1e-4, 1.0])
+def test_an_error_in_any_thread_reaches_the_caller(thread_count, seconds):
+    thread_count(2)
+    everyone = threading.Barrier(2)
+
+    def kernel(queue):
+        everyone.wait(timeout=60)
+        if threading.current_thread() is not threading.main_thread():
+            raise MemoryError("in a helper")
+
+    with pytest.raises(MemoryError, match="in a helper"):
+        threads.run(kernel, 60, seconds)
 
 
 def test_calls_from_several_python_threads(thread_count):
@@ -110,7 +133,9 @@ def train_one_step(rank, folder):
 
 def test_distributed_data_parallel(tmp_path):
     torch.multiprocessing.spawn(train_one_step, (str(tmp_path),), nprocs=2)
-    expected = [torch.autograd.grad(m(*inputs(6)).sin().mean(), list(m.parameters())) for m in build()]
+    expected = [
+        torch.autograd.grad(m(*inputs(6)).sin().mean(), list(m.parameters())) for m in build()
+    ]
     for rank in range(2):
         assert_close(torch.load(tmp_path / f"{rank}.pt"), expected)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .autograd import Routine, Spec, Tensors
+from .backends import any_set
 from .result import Result
 from .status import Status
 
@@ -36,7 +37,7 @@ _ADVICE = {
 
 
 def any_failed(status: Tensor) -> bool:
-    return bool(status.any()) and any(bool((status == each).any()) for each in _ADVICE)
+    return any_set(status) and any(bool((status == each).any()) for each in _ADVICE)
 
 
 def report(result: Result, on_failure: str) -> None:

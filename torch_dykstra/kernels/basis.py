@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from .jit import builder, inline, step
-from .vectors import LANES, load, load_some, splat, store, total
+from .vectors import LANES, aligned_zeros, load, load_some, splat, store, total
 
 DEPENDENT = 1e-12
 """A row depends on the basis if its squared distance from their span is below this."""
@@ -46,7 +46,7 @@ def padded(size: int) -> int:
 def new_basis(height: int, width: int, boxed: bool, shared: bool) -> Basis:
     count = height + width * boxed
     across, most = padded(count), min(count, width) + 1
-    rows, columns = np.zeros((count, padded(width))), np.zeros((width, across))
+    rows, columns = aligned_zeros(count, padded(width)), aligned_zeros(width, across)
     for j in range(width * boxed):
         rows[height + j, j] = columns[j, height + j] = 1.0
     slots = min(count, 2**22 // across + 1) if shared else 0
@@ -60,12 +60,12 @@ def new_basis(height: int, width: int, boxed: bool, shared: bool) -> Basis:
         columns,
         scales,
         np.zeros(most, np.int64),
-        np.zeros((most, across)),
-        np.zeros((most, padded(most))),
-        np.zeros((slots, across)),
+        aligned_zeros(most, across),
+        aligned_zeros(most, padded(most)),
+        aligned_zeros(slots, across),
         np.zeros(slots, np.int64),
         order,
-        np.zeros(padded(max(count, width) + 1)),
+        aligned_zeros(1, padded(max(count, width) + 1))[0],
     )
 
 
@@ -200,25 +200,17 @@ def remove(basis: Basis, place: int, size: int) -> int:
     return size - 1
 
 
-@step
-def solve_lower(factor: ndarray, values: ndarray, size: int) -> None:
-    """values ← L⁻¹ values"""
-    for j in range(size):
-        rest, whole = values[j], j // LANES * LANES - LANES
-        if whole > 0:
-            products = splat(values, 0)
-            for i in range(0, whole, LANES):
-                products = products + load(factor, j * factor.shape[1] + i) * load(values, i)
-            rest -= total(products)
-        # The newest entries go one by one: a vector load would wait for their stores.
-        for i in range(max(whole, 0), j):
-            rest -= factor[np.uint64(j), np.uint64(i)] * values[np.uint64(i)]
-        values[j] = rest * factor[j, j]
+@inline
+def copy(out: ndarray, source: ndarray, size: int) -> None:
+    for i in range(0, size, LANES):
+        store(out, i, load(source, i))
 
 
 @step
-def solve_upper(factor: ndarray, values: ndarray, out: ndarray, first: int, size: int) -> None:
-    """out ← L⁻ᵀ values, from entry `first` on. `values` is used up."""
+def solve_upper(basis: Basis, given: ndarray, out: ndarray, first: int, size: int) -> None:
+    """out ← L⁻ᵀ given, from entry `first` on."""
+    factor, values = basis.factor, basis.weights
+    copy(values, given, size)
     for j in range(size - 1, first - 1, -1):
         found = out[j] = values[j] * factor[j, j]
         for i in range(first // LANES * LANES, j, LANES):

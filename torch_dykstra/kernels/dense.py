@@ -17,17 +17,29 @@ from .basis import (
     admit,
     append,
     combine,
+    copy,
     multiply,
     new_basis,
     reduce,
     remove,
-    solve_lower,
     solve_upper,
     take_matrix,
 )
 from .jit import builder, inline, kernel, own, step
+from .tasks import claim, stopped
 from .tiles import AT_LOWER, AT_UPPER
-from .vectors import LANES, largest, load, maximum, splat, store, total, where
+from .vectors import (
+    LANES,
+    aligned_zeros,
+    largest,
+    load,
+    load_some,
+    maximum,
+    splat,
+    store,
+    total,
+    where,
+)
 
 EPS = np.finfo(np.float64).eps
 
@@ -44,17 +56,31 @@ class State(NamedTuple):
     """Per constraint: 1 if it may be taken up."""
     wanted: ndarray
     held: ndarray
-    """Per member: its multiplier. Those of the shared members are only found in `_refine`."""
+    """Per member: its multiplier. Those of the shared members are only found in `_finish`."""
     direction: ndarray
+    origin: ndarray
+    """`values` where only the shared members are tight."""
+    travel: ndarray
+    """Per member: the distance from `z` along its orthonormal direction."""
 
 
 @builder
 def _new_state(basis: Basis) -> State:
-    across, most = len(basis.scales), basis.factor.shape[1]
-    rows = np.zeros((5, across))
-    x, wanted = np.zeros(basis.rows.shape[1]), np.zeros(across, np.bool_)
+    across = len(basis.scales)
+    rows, members = aligned_zeros(6, across), aligned_zeros(3, basis.factor.shape[1])
+    x, wanted = aligned_zeros(1, basis.rows.shape[1])[0], np.zeros(across, np.bool_)
     return State(
-        x, rows[0], rows[1], rows[2], rows[3], rows[4], wanted, np.zeros(most), np.zeros(most)
+        x,
+        rows[0],
+        rows[1],
+        rows[2],
+        rows[3],
+        rows[4],
+        wanted,
+        members[0],
+        members[1],
+        rows[5],
+        members[2],
     )
 
 
@@ -68,38 +94,57 @@ def _magnitude(values: ndarray) -> float:
     return largest(top) + total(probe)
 
 
-@step
-def _start(basis: Basis, state: State, z: ndarray) -> float:
-    for j in range(len(state.x)):
-        state.x[j] = z[j] if j < len(z) else 0.0
-    for j in range(0, len(state.held), LANES):
-        store(state.held, j, 0)
-    multiply(basis, state.x, state.values)
-    return _magnitude(state.x)
-
-
 @inline
 def _miss(state: State, p: int) -> float:
     return state.values[p] - (state.high[p] if state.sides[p] > 0 else state.low[p])
 
 
-@step
-def _tighten(basis: Basis, state: State, size: int) -> None:
-    """Find the change of the multipliers, `direction`, that makes every member tight."""
-    for j in range(size):
-        basis.weights[j] = _miss(state, basis.members[j])
-    solve_lower(basis.factor, basis.weights, size)
-    solve_upper(basis.factor, basis.weights, state.direction, 0, size)
-    for j in range(size):
-        state.held[j] += state.direction[j]
+@inline
+def _advance(basis: Basis, state: State, j: int, length: float) -> None:
+    """Move along the `j`th orthonormal direction."""
+    across = len(state.values)
+    for i in range(0, across, LANES):
+        store(state.values, i, load(state.values, i) - load(basis.table, j * across + i) * length)
 
 
 @step
-def _refine(basis: Basis, state: State, size: int, slack: float) -> float:
-    """Move `x` until the members are tight. Returns by how much they still miss."""
-    miss = 0.0
-    for _ in range(4):
-        _tighten(basis, state, size)
+def _tighten(basis: Basis, state: State, first: int, last: int, travel: ndarray) -> None:
+    """Make these members tight in turn. Each move leaves the members before it as they are."""
+    for j in range(first, last):
+        length = travel[j] = _miss(state, basis.members[j]) * basis.factor[j, j]
+        _advance(basis, state, j, length)
+
+
+@inline
+def _place(state: State, z: ndarray) -> None:
+    for j in range(0, len(state.x), LANES):
+        store(state.x, j, load_some(z, j, len(z) - j, z))
+
+
+@step
+def _start(basis: Basis, state: State, z: ndarray, shared: int) -> float:
+    """Go from `z` to the shared members. Returns the largest magnitude in `z`."""
+    _place(state, z)
+    multiply(basis, state.x, state.values)
+    _tighten(basis, state, 0, shared, state.travel)
+    copy(state.origin, state.values, len(state.values))
+    return _magnitude(state.x)
+
+
+@step
+def _finish(basis: Basis, state: State, z: ndarray, size: int, slack: float) -> float:
+    """Find `x`, and refine it until the members are tight. Returns by how much they still miss."""
+    _place(state, z)
+    for j in range(0, len(state.held), LANES):
+        store(state.held, j, 0)
+    travel, miss = state.travel, 0.0
+    for attempt in range(4):
+        if attempt:
+            travel = state.direction
+            _tighten(basis, state, 0, size, travel)
+        solve_upper(basis, travel, state.direction, 0, size)
+        for j in range(size):
+            state.held[j] += state.direction[j]
         combine(state.x, state.x, -1.0, state.direction, basis.rows, basis.members, 0, size)
         multiply(basis, state.x, state.values)
         miss = 0.0
@@ -146,9 +191,7 @@ def _take_up(basis: Basis, state: State, p: int, shared: int, size: int) -> int:
     state.open[p] = 0
     while True:
         pivot = reduce(basis, p, shared, size)
-        for j in range(shared // LANES * LANES, size):
-            basis.weights[j] = basis.factor[size, j]
-        solve_upper(basis.factor, basis.weights, state.direction, shared, size)
+        solve_upper(basis, basis.factor[size], state.direction, shared, size)
         length = side * (state.values[p] - bound) / pivot if pivot > DEPENDENT else np.inf
         leaving = -1
         for j in range(shared, size):
@@ -161,9 +204,7 @@ def _take_up(basis: Basis, state: State, p: int, shared: int, size: int) -> int:
         gained += side * length
         for j in range(shared, size):
             state.held[j] -= side * length * state.direction[j]
-        for i in range(0, len(state.values), LANES):
-            moved = load(basis.table, size * len(state.values) + i) * (side * length)
-            store(state.values, i, load(state.values, i) - moved)
+        _advance(basis, state, size, side * length)
         if leaving < 0:
             state.sides[p], state.held[size] = side, gained
             return append(basis, p, size, pivot)
@@ -171,23 +212,46 @@ def _take_up(basis: Basis, state: State, p: int, shared: int, size: int) -> int:
 
 
 @step
-def _resume(basis: Basis, state: State, z: ndarray, size: int, slack: float) -> tuple[int, float]:
-    """From `z`, make the members tight, and let go of those that would pull rather than push."""
+def _grab(basis: Basis, state: State, shared: int, size: int, slack: float) -> int:
+    """Take up violated rows without watching the multipliers, which is cheap and mostly right."""
     while True:
-        extent = _start(basis, state, z)
-        miss = _refine(basis, state, size, slack * extent) if size else 0.0
-        before = size
-        for j in range(size - 1, -1, -1):
-            p = basis.members[j]
-            if state.sides[p] * state.held[j] < -slack * extent and state.low[p] != state.high[p]:
-                size = _release(basis, state, j, size)
+        p, excess = _most_violated(state)
+        pivot = reduce(basis, p, shared, size) if excess > slack else 0.0
+        if not pivot > _CLEAR:
+            return size
+        state.sides[p], state.open[p] = 1 if state.values[p] > state.high[p] else -1, 0
+        size = append(basis, p, size, pivot)
+        length = state.travel[size - 1] = _miss(state, p) * basis.factor[size - 1, size - 1]
+        _advance(basis, state, size - 1, length)
+
+
+_CLEAR = 0.1
+
+
+@step
+def _release_pulling(basis: Basis, state: State, shared: int, size: int, slack: float) -> int:
+    for j in range(size - 1, shared - 1, -1):
+        p = basis.members[j]
+        if state.sides[p] * state.held[j] < -slack and state.low[p] != state.high[p]:
+            size = _release(basis, state, j, size)
+    return size
+
+
+@step
+def _settle(basis: Basis, state: State, shared: int, size: int, slack: float) -> int:
+    """Make the members tight afresh, and let go of those that would pull rather than push."""
+    while True:
+        copy(state.values, state.origin, len(state.values))
+        _tighten(basis, state, shared, size, state.travel)
+        solve_upper(basis, state.travel, state.held, shared, size)
+        before, size = size, _release_pulling(basis, state, shared, size, slack)
         if size == before:
-            return size, miss
+            return size
 
 
 @step
 def _solve(
-    basis: Basis, state: State, z: ndarray, shared: int, accuracy: float, stop: ndarray
+    basis: Basis, state: State, z: ndarray, shared: int, accuracy: float, queue: ndarray
 ) -> tuple[int, int]:
     """Returns the size of the final basis, or -1, and the number of rows that were taken up."""
     count, rounding, taken = len(basis.rows), 16 * EPS * np.sqrt(len(z)), 0
@@ -198,41 +262,43 @@ def _solve(
         state.open[basis.members[j]] = 0
     for p in range(count):
         state.sides[p] *= 1 - state.open[p]
-    size, miss = _resume(basis, state, z, size, rounding)
-    extent = max(_largest_entry(z), _magnitude(state.x))
+    reach = _start(basis, state, z, shared)
+    _tighten(basis, state, shared, size, state.travel)
+    slack = rounding * max(reach, _magnitude(state.values))
+    size = _grab(basis, state, shared, size, slack)
+    size = _settle(basis, state, shared, size, slack)
     for _ in range(8):
         before = taken
         p, excess = _most_violated(state)
-        while excess > rounding * extent:
+        while excess > slack:
             size, taken = _take_up(basis, state, p, shared, size), taken + 1
-            if size < 0 or taken > 10 * count + 50 or stop[0]:
+            if size < 0 or taken > 10 * count + 50 or stopped(queue):
                 return -1, taken
             p, excess = _most_violated(state)
-        if taken == before:
+        if taken > before:
+            size = _settle(basis, state, shared, size, slack)
+        miss = _finish(basis, state, z, size, rounding * reach)
+        slack = rounding * max(reach, _magnitude(state.x))
+        before, size = size, _release_pulling(basis, state, shared, size, slack)
+        if size < before:
+            size = _settle(basis, state, shared, size, slack)
+        elif not _most_violated(state)[1] > slack:
             break
-        size, miss = _resume(basis, state, z, size, rounding)
-        extent = max(extent, _magnitude(state.x))
+    else:
+        return -1, taken
 
-    allowed = accuracy * _magnitude(state.x) + rounding * _largest_entry(z)
+    allowed = accuracy * _magnitude(state.x) + rounding * reach
     sound = miss <= allowed and _magnitude(state.held) * EPS <= 1e3 * allowed
     for p in range(count):
-        sound &= state.low[p] - allowed <= state.values[p] <= state.high[p] + allowed
+        sound &= (state.low[p] - allowed <= state.values[p]) & (
+            state.values[p] <= state.high[p] + allowed
+        )
     return size if sound else -1, taken
-
-
-@inline
-def _largest_entry(z: ndarray) -> float:
-    top = 0.0
-    for value in z:
-        top = max(top, abs(value))
-    return top
 
 
 @kernel
 def project(
-    first: int,
-    last: int,
-    stop: ndarray,
+    queue: ndarray,
     z: ndarray,
     matrix: ndarray,
     row_lower: ndarray,
@@ -253,20 +319,18 @@ def project(
     """
     _, height, width = matrix.shape
     boxed = lower.shape[1] > 0
-    basis = new_basis(height, width, boxed, len(matrix) == 1 and last - first > 1)
+    basis = new_basis(height, width, boxed, len(matrix) == 1 < len(sides))
     state = _new_state(basis)
     shared = _share(basis, state, matrix, common)
-    for b in range(first, last):
+    for b in claim(queue):
         if len(matrix) > 1:
             take_matrix(basis, matrix[b])
         low, high = own(lower, b), own(upper, b)
         sound = _pose(basis, state, own(row_lower, b), own(row_upper, b), low, high, common)
         _guess(basis, state, z[b], multipliers[b])
-        size, taken = _solve(basis, state, z[b], shared, accuracy, stop) if sound else (-1, 0)
+        size, taken = _solve(basis, state, z[b], shared, accuracy, queue) if sound else (-1, 0)
         cycles[b] = 0 if size < 0 else 1 + taken // (len(basis.rows) + 1)
         _report(basis, state, size, z[b], low, high, x[b], multipliers[b], sides[b], codes[b])
-        if stop[0]:
-            return
 
 
 @step
@@ -310,7 +374,7 @@ def _guess(basis: Basis, state: State, z: ndarray, multipliers: ndarray) -> None
         warm |= multipliers[p] != 0
     if not warm:
         return
-    _start(basis, state, z)
+    _place(state, z)
     for p in range(height):
         basis.weights[p] = multipliers[p] / basis.scales[p]
     combine(state.x, state.x, -1.0, basis.weights, basis.rows, basis.order, 0, height)
@@ -362,9 +426,7 @@ def _report(
 
 @kernel
 def tangent(
-    first: int,
-    last: int,
-    stop: ndarray,
+    queue: ndarray,
     gradient: ndarray,
     targets: ndarray,
     matrix: ndarray,
@@ -379,16 +441,14 @@ def tangent(
 ) -> None:
     """The same projection, with the active constraints as equalities and the rest left out."""
     _, height, width = matrix.shape
-    basis = new_basis(height, width, boxed, len(matrix) == 1 and last - first > 1)
+    basis = new_basis(height, width, boxed, len(matrix) == 1 < len(sides))
     state = _new_state(basis)
     shared = _share(basis, state, matrix, common)
-    for b in range(first, last):
+    for b in claim(queue):
         if len(matrix) > 1:
             take_matrix(basis, matrix[b])
         face = (own(targets, b), sides[b], codes[b], common)
         unsolved[b] = not _split(basis, state, gradient[b], *face, shared, accuracy, v[b], mu[b])
-        if stop[0]:
-            return
 
 
 @step
@@ -411,9 +471,8 @@ def _split(
         state.high[p] = targets[p] * basis.scales[p] if active and p < height else 0.0
         state.sides[p], state.wanted[p] = active, active and not (p < len(common) and common[p])
     size = admit(basis, state.wanted, shared, shared)
-    extent = _start(basis, state, gradient) + _magnitude(state.high)
-    if size:
-        _refine(basis, state, size, 16 * EPS * np.sqrt(len(v)) * extent)
+    extent = _start(basis, state, gradient, size) + _magnitude(state.high)
+    _finish(basis, state, gradient, size, 16 * EPS * np.sqrt(len(v)) * extent)
     sound = True
     for p in range(count):
         sound &= state.sides[p] == 0 or abs(_miss(state, p)) <= accuracy * extent

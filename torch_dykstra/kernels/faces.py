@@ -12,6 +12,7 @@ from numpy import ndarray, uint64
 
 from .components import Components
 from .jit import builder, inline, step
+from .tasks import stopped
 from .tiles import RISING
 from .vectors import LANES, load, splat, store, total
 
@@ -147,7 +148,7 @@ def restrict(face: Face, count: int) -> None:
 
 @step
 def solve(
-    face: Face, count: int, runs: int, damping: float, accuracy: float, budget: int, stop: ndarray
+    face: Face, count: int, runs: int, damping: float, accuracy: float, budget: int, queue: ndarray
 ) -> int:
     """Solve (B Bᵀ + damping) SOLUTION = GOAL, to a residual of `accuracy`. Returns the steps."""
     vectors, reduced, pushed = face.vectors, face.reduced, face.pushed
@@ -161,7 +162,7 @@ def solve(
     for i in range(count, count + LANES):
         residual[i] = solution[i] = inverse[i] = direction[i] = image[i] = 0.0
     for taken in range(budget):
-        if not squares > accuracy**2 or stop[0]:
+        if not squares > accuracy**2 or stopped(queue):
             return taken
         for j in range(0, runs, LANES):
             store(pushed, j, 0)

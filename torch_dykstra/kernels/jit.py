@@ -8,11 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
 from numba.core.caching import FunctionCache
 from numba.core.types import unliteral
 
 # No fastmath flag that would delete a check for NaN, and no exception on division by zero.
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+intrinsic: Callable[..., Any] = numba.extending.intrinsic
+"""Numba's own annotation takes the typing context for an argument of the call."""
 
 
 @cache
@@ -41,7 +45,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _part(function: Callable[..., Any], **flags: Any) -> Any:
-    compiled = numba.njit(**_FLAGS, no_cpython_wrapper=True, **flags)(function)
+    flags |= _FLAGS | {"no_cpython_wrapper": True}
+    compiled: Any = numba.njit(**flags)(function)
     # Numba would compile a part again for each constant that it is called with.
     template = compiled.get_call_template
     compiled.get_call_template = lambda types, named: template([*map(unliteral, types)], named)

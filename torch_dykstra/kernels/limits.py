@@ -7,10 +7,12 @@ from numpy import ndarray
 
 from ..status import Status
 from . import tiles
-from .jit import builder, inline, kernel
+from .jit import inline, kernel
+from .tasks import claim, stopped
 from .tiles import CODE, FALL, FALLING, LOWER, RISE, RISING, UPPER, X, Z, get, put
 from .vectors import (
     BYTES,
+    aligned_zeros,
     lanes_of,
     largest,
     load,
@@ -22,14 +24,6 @@ from .vectors import (
     total,
     where,
 )
-
-
-@builder
-def aligned(flat: ndarray, size: int) -> ndarray:
-    """`size` entries that start on a cache line. `flat` must have one vector to spare."""
-    skip = np.int64(flat.ctypes.data) % BYTES
-    start = (BYTES - skip) % lanes_of(flat)
-    return flat[start : start + size]
 
 
 @inline
@@ -44,9 +38,7 @@ def _fetch(limit: ndarray, plan: int, k: int, lane: int, width: int) -> Any:
 
 @kernel
 def project(
-    first: int,
-    last: int,
-    stop: ndarray,
+    queue: ndarray,
     z: ndarray,
     lower: ndarray,
     upper: ndarray,
@@ -61,14 +53,12 @@ def project(
 ) -> None:
     _, steps, width = z.shape
     lanes = lanes_of(z)
-    size, extra = tiles.FIELDS * steps * lanes, tiles.scratch_size(steps)
-    memory = np.zeros(size + extra + lanes, z.dtype)
-    both = aligned(memory, size + extra)
-    work, scratch = both[:size].reshape(tiles.FIELDS, steps * lanes), both[size:]
-    for plan in range(first, last):
+    work = aligned_zeros(tiles.FIELDS, steps * lanes, z.dtype)
+    scratch = aligned_zeros(1, tiles.scratch_size(steps), z.dtype)[0]
+    for plan in claim(queue):
         gap = probe = scale = extent = splat(z, 0)
         for lane in range(0, width, lanes):
-            if stop[0]:
+            if stopped(queue):
                 return
             at, used = plan * steps * width + lane, width - lane
             real = load_some(_ONES, 0, used, z) != 0
@@ -102,14 +92,12 @@ _ONES = np.ones(BYTES, np.int8)
 
 
 @kernel
-def average(
-    first: int, last: int, stop: ndarray, gradient: ndarray, codes: ndarray, out: ndarray
-) -> None:
-    """Average the gradient over each run of linked steps, or zero it where a limit holds the run."""
+def average(queue: ndarray, gradient: ndarray, codes: ndarray, out: ndarray) -> None:
+    """Average the gradient over each run of linked steps, or zero it if a limit holds the run."""
     _, steps, width = gradient.shape
     lanes = lanes_of(gradient)
-    means = np.empty(2 * steps * lanes, gradient.dtype)
-    for plan in range(first, last):
+    means = aligned_zeros(2 * steps, lanes, gradient.dtype)
+    for plan in claim(queue):
         for lane in range(0, width, lanes):
             at, used = plan * steps * width + lane, width - lane
             summed = count = splat(gradient, 0)

@@ -14,8 +14,9 @@ from . import faces, tiles
 from .components import Components
 from .faces import GOAL, SOLUTION, Face, dot, push, slot_of
 from .jit import inline, kernel, own, step
+from .tasks import claim, stopped
 from .tiles import CODE, FALL, LOWER, RISE, UPPER, X, Z, get, put
-from .vectors import LANES, largest, load, maximum, splat, store, total
+from .vectors import LANES, aligned_zeros, largest, load, maximum, splat, store, total
 
 EPS = np.finfo(np.float64).eps
 POINT, BEFORE = tiles.FIELDS, tiles.FIELDS + 1
@@ -137,7 +138,7 @@ def _find_direction(
     damping: float,
     accuracy: float,
     budget: int,
-    stop: ndarray,
+    queue: ndarray,
 ) -> int:
     count = 0
     for i in range(shape.height):
@@ -149,7 +150,7 @@ def _find_direction(
         count += stays
     runs = faces.find_runs(face, codes, shape.actuators, shape.steps)
     faces.restrict(face, count)
-    taken = faces.solve(face, count, runs, damping, accuracy, budget, stop)
+    taken = faces.solve(face, count, runs, damping, accuracy, budget, queue)
     for j in range(count):
         dual.direction[face.members[j]] = face.vectors[SOLUTION, j]
     return taken
@@ -177,7 +178,7 @@ def _climb(
     accuracy: float,
     budget: int,
     scratch: ndarray,
-    stop: ndarray,
+    queue: ndarray,
 ) -> tuple[int, float]:
     """Returns the number of cycles, or 0 if it gave up, and the largest entry of x."""
     scale, _ = _evaluate(face, work, shape, dual.held, scratch)
@@ -193,12 +194,14 @@ def _climb(
         allowed = accuracy * scale + 4 * EPS * extent
         if miss <= allowed:
             return cycle, scale
-        if not miss < np.inf or effort <= 0 or stop[0]:
+        if not miss < np.inf or effort <= 0 or stopped(queue):
             break
         # The damping keeps steps finite where rows are dependent or all their variables are held.
         size = miss / max(extent, scale, miss)
         goal = max(miss * min(0.3, size), 0.5 * allowed)
-        effort -= _find_direction(face, dual, work[CODE], shape, caution * size, goal, effort, stop)
+        effort -= _find_direction(
+            face, dual, work[CODE], shape, caution * size, goal, effort, queue
+        )
         for at in range(0, _slots(shape), LANES):
             put(work, BEFORE, at, get(work, X, at))
         length = 1.0
@@ -219,9 +222,7 @@ def _climb(
 
 @kernel
 def project(
-    first: int,
-    last: int,
-    stop: ndarray,
+    queue: ndarray,
     layout: Components,
     steps: int,
     width: int,
@@ -244,8 +245,9 @@ def project(
     """
     face, per_row = faces.new_face(layout.most), np.zeros((7, layout.most[0]))
     dual = Dual(per_row[0], per_row[1], per_row[2], per_row[3], per_row[4], per_row[5], per_row[6])
-    work, scratch = np.zeros((BEFORE + 1, layout.most[2])), np.zeros(tiles.scratch_size(steps))
-    for task in range(first, last):
+    work = aligned_zeros(BEFORE + 1, layout.most[2])
+    scratch = aligned_zeros(1, tiles.scratch_size(steps))[0]
+    for task in claim(queue):
         b, c = divmod(task, len(layout.row_starts) - 1)
         rows = layout.rows[layout.row_starts[c] : layout.row_starts[c + 1]]
         actuators = layout.actuators[layout.actuator_starts[c] : layout.actuator_starts[c + 1]]
@@ -260,7 +262,7 @@ def project(
         cycles[task] = 0
         if _pose(face, dual, rows, own(row_lower, b), own(row_upper, b), multipliers[b]):
             most = min(budget, _NEWTON_STEPS) if gap < np.inf else 0
-            taken, scale = _climb(face, dual, work, shape, extent, accuracy, most, scratch, stop)
+            taken, scale = _climb(face, dual, work, shape, extent, accuracy, most, scratch, queue)
             cycles[task] = taken if gap <= accuracy * scale else 0
         _report(face, dual, rows, multipliers[b], sides[b])
         for actuator in range(len(actuators)):
@@ -292,9 +294,7 @@ def _report(face: Face, dual: Dual, rows: ndarray, multipliers: ndarray, sides: 
 
 @kernel
 def tangent(
-    first: int,
-    last: int,
-    stop: ndarray,
+    queue: ndarray,
     layout: Components,
     steps: int,
     width: int,
@@ -311,7 +311,7 @@ def tangent(
     """One more Newton system, on the final face. `unsolved` is per task."""
     face = faces.new_face(layout.most)
     tiled, moves = np.zeros(layout.most[2]), np.zeros(layout.most[2] + 2)
-    for task in range(first, last):
+    for task in claim(queue):
         b, c = divmod(task, len(layout.row_starts) - 1)
         rows = layout.rows[layout.row_starts[c] : layout.row_starts[c + 1]]
         actuators = layout.actuators[layout.actuator_starts[c] : layout.actuator_starts[c + 1]]
@@ -329,7 +329,7 @@ def tangent(
                 weight, place = face.weights[run], actuators[actuator] + k * width
                 moves[run] += gradient[b, place] * weight if weight > 0 else 0.0
         aims = own(targets, b)
-        unsolved[task] = not _split(face, count, runs, rows, aims, accuracy, moves, mu[b], stop)
+        unsolved[task] = not _split(face, count, runs, rows, aims, accuracy, moves, mu[b], queue)
         for actuator in range(len(actuators)):
             for k in range(steps):
                 run = face.runs[slot_of(actuator, steps) + k * LANES]
@@ -346,7 +346,7 @@ def _split(
     accuracy: float,
     moves: ndarray,
     mu: ndarray,
-    stop: ndarray,
+    queue: ndarray,
 ) -> bool:
     """Take from `moves` what the active rows carry. Returns whether those rows then hold."""
     extent = 0.0
@@ -365,7 +365,7 @@ def _split(
             face.vectors[GOAL, i], sound = miss, sound and abs(miss) <= accuracy
         if sound or attempt == 2:
             break
-        faces.solve(face, count, runs, 0.0, 0.5 * accuracy, min(4 * count + 10, 2000), stop)
+        faces.solve(face, count, runs, 0.0, 0.5 * accuracy, min(4 * count + 10, 2000), queue)
         for i in range(count):
             row, force = face.members[i], face.vectors[SOLUTION, i] * extent
             mu[rows[row]] += force * face.scales[row]

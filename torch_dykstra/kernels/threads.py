@@ -1,69 +1,96 @@
 """Running a kernel on as many threads as torch is set to use.
 
 Numba's own `parallel=True` breaks forked workers and calls from several threads, so the kernels
-are serial, release the GIL, and share this pool.
+are serial and release the GIL. Short jobs borrow torch's OpenMP threads where they can: those spin
+for milliseconds after each operator, and would take the cores from any others.
 """
 
+import ctypes
 import os
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 
-_WORTH_A_THREAD = 150e-6
-_SHORT = 50e-3
+from .tasks import new_queue, stop
+
+_WORTH_A_THREAD = 50e-6
+_WORTH_A_CLAIM = 20e-6
+_SHORT = 0.1
 """Seconds of work that the calling thread may do without a look at Ctrl-C."""
-_NEVER_STOP = np.zeros(1, np.int8)
 
-
-def _new_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 64), "torch_dykstra")
-
-
-_pool: ThreadPoolExecutor
-_new_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_pool)
+Job = Callable[[], None]
 
 
 def run(kernel: Callable[..., None], tasks: int, seconds: float, *arguments: Any) -> None:
-    """Call `kernel(first, last, stop, *arguments)` over all tasks, of about `seconds` each.
-
-    A kernel whose tasks can be long must give up once `stop[0]` is set.
-    """
+    """Call `kernel(queue, *arguments)` until all the tasks, of about `seconds` each, are done."""
     work = tasks * seconds
     if work < 2 * _WORTH_A_THREAD:
-        kernel(0, tasks, _NEVER_STOP, *arguments)
+        kernel(new_queue(tasks, tasks), *arguments)
         return
     threads = min(torch.get_num_threads(), tasks, int(work / _WORTH_A_THREAD))
-    stop, chunks = np.zeros(1, np.int8), iter(list(_chunks(tasks, seconds, threads)))
-
-    def drain() -> None:
-        for first, last in chunks:
-            if not stop[0]:
-                kernel(first, last, stop, *arguments)
-
-    # A long task would keep this thread from seeing a signal, so it then only waits.
-    joins_in = seconds < _SHORT
-    helpers = [_pool.submit(drain) for _ in range(threads - joins_in)]
+    queue = new_queue(tasks, 1 + int(_WORTH_A_CLAIM / seconds))
+    job, short = partial(kernel, queue, *arguments), work < _SHORT * threads
     try:
-        if joins_in:
-            drain()
-        for helper in helpers:
-            if not (joins_in and helper.cancel()):
-                helper.result()
+        if short and threads == 1:
+            job()
+        # Only the whole team, since OpenMP would end the threads that a smaller one leaves out.
+        elif short and _openmp is not None and threads == torch.get_num_threads():
+            _on_torch_threads(_openmp, job, threads)
+        else:
+            _on_own_threads(job, threads, short)
     finally:
-        stop[0] = 1
+        stop(queue)
 
 
-def _chunks(tasks: int, seconds: float, threads: int) -> Iterator[tuple[int, int]]:
-    """Ever smaller shares, so that the threads end together even if one starts late."""
-    first = 0
-    while first < tasks:
-        share = (tasks - first) * seconds / (2 * threads - 1)
-        size = max(1, int(min(max(share, _WORTH_A_THREAD / 2), _SHORT) / seconds))
-        yield first, min(first + size, tasks)
-        first += size
+def _on_own_threads(job: Job, threads: int, joins_in: bool) -> None:
+    helpers = [_pool.submit(job) for _ in range(threads - joins_in)]
+    if joins_in:
+        job()
+    for helper in helpers:
+        if not (joins_in and helper.cancel()):
+            helper.result()
+
+
+def _on_torch_threads(openmp: ctypes.CDLL, job: Job, threads: int) -> None:
+    errors: list[BaseException] = []
+    order = ctypes.py_object((job, errors))
+    try:
+        openmp.GOMP_parallel_start(_help, order, threads)
+        job()
+    finally:
+        openmp.GOMP_parallel_end()
+    if errors:
+        raise errors[0]
+
+
+@ctypes.CFUNCTYPE(None, ctypes.py_object)
+def _help(order: tuple[Job, list[BaseException]]) -> None:
+    job, errors = order
+    try:
+        job()
+    except BaseException as error:  # ctypes would only print it
+        errors.append(error)
+
+
+def _find_openmp() -> ctypes.CDLL | None:
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    library = ctypes.CDLL(torch._C.__file__)
+    return library if hasattr(library, "GOMP_parallel_start") else None
+
+
+def _reset(openmp: ctypes.CDLL | None = None) -> None:
+    """After a fork the parent's threads are gone, and OpenMP would wait for them for ever."""
+    global _pool, _openmp
+    _pool, _openmp = ThreadPoolExecutor(max(os.cpu_count() or 1, 64), "torch_dykstra"), openmp
+
+
+_pool: ThreadPoolExecutor
+_openmp: ctypes.CDLL | None
+_reset(_find_openmp())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset)

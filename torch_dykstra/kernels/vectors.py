@@ -8,17 +8,30 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from .jit import builder as _builder
+from .jit import intrinsic
 
 # A vector wider than the registers would spill, and its masks would be packed and unpacked.
-BYTES = 64 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 32
+_FEATURES = getattr(config, "CPU_FEATURES", None) or get_host_cpu_features()
+BYTES = 64 if "+avx512f" in _FEATURES else 32
 LANES = BYTES // 8
 """In float64."""
 _ALIGNMENT = ir.IntType(32)(1)
+
+
+@_builder
+def aligned_zeros(height: int, width: int, dtype: Any = np.float64) -> np.ndarray:
+    """A matrix that starts on a whole vector, so that no load straddles two cache lines."""
+    flat = np.zeros(height * width + BYTES, dtype)
+    start = -np.int64(flat.ctypes.data) % BYTES // flat.itemsize
+    return flat[start : start + height * width].reshape(height, width)
 
 
 class Vector(types.Type):
@@ -221,7 +234,7 @@ def _fusable(name: str) -> Callable[..., Any]:
 minimum, maximum = _binary(_pick("<")), _binary(_pick(">"))
 total, largest = _fold(_fusable("fadd")), _fold(_pick(">"))
 
-_BINARY = {
+_BINARY: dict[Any, Any] = {
     operator.add: _binary(_fusable("fadd")),
     operator.sub: _binary(_fusable("fsub")),
     operator.mul: _binary(_fusable("fmul")),
@@ -235,7 +248,7 @@ _BINARY = {
     operator.eq: _compare("=="),
     operator.ne: _compare("!="),
 }
-_UNARY = {
+_UNARY: dict[Any, Any] = {
     operator.neg: _unary(ir.IRBuilder.fneg),
     operator.invert: _unary(lambda builder, a: builder.xor(a, a.type([1] * a.type.count))),
     abs: _unary(lambda builder, a: _call(builder, f"llvm.fabs.{_suffix(a.type)}", a.type, a)),

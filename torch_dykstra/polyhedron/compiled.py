@@ -16,12 +16,15 @@ from .form import Polyhedron
 from .rows import Rows
 from .stack import per_sample
 
-_ABSENT = np.empty((1, 0))
+_ABSENT, _NO_ROWS = np.empty((1, 0)), np.zeros(0, bool)
 _DEFAULTS = (-math.inf, math.inf, math.inf, math.inf)
 
 
 def _array(tensor: Tensor) -> ndarray:
-    return tensor.numpy(force=True)
+    try:
+        return tensor.numpy()
+    except RuntimeError:  # such as a lazily negated view. Forcing costs four more operators.
+        return tensor.numpy(force=True)
 
 
 def _plans(shape: Sequence[int], rated: bool) -> tuple[int, int, int]:
@@ -45,7 +48,7 @@ def project_limits(z: Tensor, polyhedron: Polyhedron, tol: float) -> tuple[Tenso
         return values.reshape(len(values), -1, values.shape[-1])
 
     with np.errstate(over="ignore"):
-        given = [limit(polyhedron[i], default, 1 + rated) for i, default in enumerate(_DEFAULTS)]
+        given = [limit(*pair, 1 + rated) for pair in zip(polyhedron[:4], _DEFAULTS, strict=True)]
         given.append(limit(polyhedron.previous, 0.0, 1))
     x, codes, status = (
         np.empty(z.shape, dtype),
@@ -56,7 +59,7 @@ def project_limits(z: Tensor, polyhedron: Polyhedron, tol: float) -> tuple[Tenso
     tied, tol = polyhedron.previous is not None, max(tol, 4 * float(np.finfo(dtype).eps))
     outputs = (x.reshape(shape), codes.reshape(shape), status.reshape(-1))
     threads.run(limits.project, shape[0], seconds, points, *given, tied, tol, *outputs)
-    if dtype == np.float32 and status.any() and (status == Status.MAX_CYCLES).any():
+    if dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
         # Some entry is too near to what stands for infinity in float32.
         wide, *rest = project_limits(z.double(), polyhedron, tol)
         return wide.float(), rest[0], rest[1]
@@ -115,7 +118,7 @@ def solve(
     accuracy, boxed = max(1e-3 * tol, 1e-14), stacked.lower is not None
     if _suits_dense(rows, boxed):
         matrix, cycles = _array(rows.matrix), np.zeros(count, np.int64)
-        common = (low == high).all(0) if len(matrix) == 1 < count else np.zeros(0, bool)
+        common = (low == high).all(0) if len(matrix) == 1 < count else _NO_ROWS
         # Rows that the caller's rounding made inconsistent need only hold to that rounding.
         accuracy = max(accuracy, min(tol, 8 * precision))
         arguments = (points, matrix, low, high, *given[:2], common, accuracy, *outputs, cycles)
@@ -143,11 +146,11 @@ def tangent(
     count, *sample = gradient.shape
     g, face = _array(gradient).reshape(count, -1), _array(codes).reshape(count, -1)
     h, active = _array(targets), _array(sides)
-    v, mu, boxed = np.empty(gradient.shape), np.empty(active.shape), bool(face.any())
+    v, mu, boxed = np.empty(gradient.shape), np.empty(active.shape), np.count_nonzero(face) > 0
     outputs = (v.reshape(count, -1), mu)
     if _suits_dense(rows, boxed):
         matrix, unsolved = _array(rows.matrix), np.zeros(count, bool)
-        common = active.all(0) if len(matrix) == 1 < count else np.zeros(0, bool)
+        common = active.all(0) if len(matrix) == 1 < count else _NO_ROWS
         arguments = (g, h, matrix, active, face, boxed, common, max(1e-11, 32 * precision))
         seconds = _dense_seconds(matrix, boxed) / 2
         threads.run(dense.tangent, count, seconds, *arguments, *outputs, unsolved)
@@ -156,5 +159,5 @@ def tangent(
         failed = np.zeros(count * parts, bool)
         problem = (*layout, g, h, values, active, face, max(1e-12, precision / 16))
         threads.run(sparse.tangent, len(failed), seconds / 4, *problem, *outputs, failed)
-        unsolved = failed.reshape(count, parts).any(1)
+        unsolved = np.any(failed.reshape(count, parts), axis=1)
     return torch.from_numpy(v), torch.from_numpy(mu), torch.from_numpy(unsolved)

@@ -64,8 +64,8 @@ def _link_forces(force: Tensor, x: Tensor, limits: Polyhedron) -> Tensor:
     """
     if not x.numel():
         return torch.zeros_like(x)
-    slack = 1024 * torch.finfo(x.dtype).eps if x.dtype == torch.float64 else 1e-6
-    slack = slack * x.abs().amax((-2, -1), keepdim=True)
+    rounding = 1024 * torch.finfo(x.dtype).eps if x.dtype == torch.float64 else 1e-6
+    slack = rounding * x.abs().amax((-2, -1), keepdim=True)
 
     def room(limit: Tensor | None, value: Tensor, sign: int) -> Tensor:
         """How hard a limit can push: without bound if it is tight, else not at all."""

@@ -47,7 +47,9 @@ def _reach(z: Tensor, limits: Polyhedron) -> tuple[list[_Step], Tensor, Tensor]:
     z = z.double()
     lower, upper, rise, fall = (
         (z.new_full((), default) if limit is None else limit.to(z)).expand_as(z)
-        for limit, default in zip(limits, (-math.inf, math.inf, math.inf, math.inf), strict=False)
+        for limit, default in zip(
+            limits[:4], (-math.inf, math.inf, math.inf, math.inf), strict=True
+        )
     )
     first = z[..., 0, :]
     low = high = torch.zeros_like(first) if limits.previous is None else limits.previous.to(z)
@@ -55,7 +57,7 @@ def _reach(z: Tensor, limits: Polyhedron) -> tuple[list[_Step], Tensor, Tensor]:
     spoilt = (spoilt.any(-2) | low.isnan()).any(-1)
     crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
     gap = torch.zeros_like(first).masked_fill(crossed.any(-2) | low.isinf(), math.inf)
-    steps = []
+    steps: list[_Step] = []
     columns = (t.unbind(-2) for t in (z, lower, upper, rise.clamp(max=FAR), fall.clamp(max=FAR)))
     for point, floor, ceiling, up, down in zip(*columns, strict=True):
         if not steps and limits.previous is None:

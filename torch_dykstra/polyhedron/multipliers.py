@@ -66,7 +66,7 @@ def solve(
         stalled = settled & (residual > 0.5 * last)
         empty = stalled & _proves_empty(constraints, y - anchor, values, scale)
         tolerable = residual <= max(tol, 8 * precision) * scale + target
-        # Rows that rounding made inconsistent leave a residual, but unlike a narrow angle, no creep.
+        # Rows that rounding made inconsistent leave a residual. A narrow angle also makes x creep.
         rounded = (residual <= max(1e-2 * tol, 8 * precision) * scale + 16 * target) & (
             (epsilon <= 1.5 * max(0.1 * precision, _LAST_EPSILON))
             & (largest(x - before) <= tol * scale + noise)
@@ -129,7 +129,7 @@ def _line_search(
 
 
 def _proves_empty(constraints: Constraints, ray: Tensor, values: Tensor, scale: Tensor) -> Tensor:
-    """Farkas's lemma: `Kᵀ ray = 0` to rounding, yet no point within the bounds has `ray·K x = 0`."""
+    """Farkas's lemma: `Kᵀ ray = 0` to rounding, yet no point within bounds has `ray·K x = 0`."""
     _, low, high = constraints
     bounds = torch.where(ray > 0, high, low)
     ray = torch.where(bounds.isfinite(), ray, 0)

@@ -6,6 +6,7 @@ solves the same system for another right-hand side, so it is the derivative of b
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from ..status import Status
 from . import routes
 from .face import AT_LOWER, AT_UPPER, FALLING, RISING, divide
 from .form import Polyhedron, stretch
-from .rows import Rows, split
+from .rows import split
 
 
 class Projected(NamedTuple):
@@ -108,10 +109,9 @@ class _Projection(Routine):
 
     def keep(self, spec: Spec, inputs: Tensors, outputs: Tensors, needs: Sequence[bool]) -> Tensors:
         x, multipliers, sides, codes, status, _ = outputs
-        blocks = Polyhedron.unflatten(spec[0], inputs[1:]).blocks
-        learned = any(b.matrix for b in Polyhedron.unflatten(spec[0], needs[1:]).blocks)
-        answer = (x, multipliers, status) if learned else ()
-        return (sides, codes, *_matrices(blocks), *answer)
+        _, places = _matrices_alone(spec[0])
+        answer = (x, multipliers, status) if True in [needs[i] for i in places] else ()
+        return (sides, codes, *[inputs[i] for i in places], *answer)
 
     def pull_back(
         self, spec: Spec, kept: Tensors, gradients: Gradients, needs: Sequence[bool]
@@ -120,15 +120,14 @@ class _Projection(Routine):
         (sides, codes), (gradient, targets) = kept[:2], gradients[:2]
         if gradient is None and targets is None:
             return [None] * len(needs)
-        wanted = Polyhedron.unflatten(layout, needs[1:])
-        bare = _bare_layout(layout)
-        blocks = Polyhedron.unflatten(bare, kept[2:]).blocks
-        rated = wanted.rise is not None
-        gradient, v, mu = _tangent((bare, axes, rated), gradient, targets, sides, codes, blocks)
+        (bare, places), (_, _, rated, *_) = _matrices_alone(layout), layout[0]
+        face = (sides, codes, *kept[2 : 2 + len(places)])
+        gradient, v, mu = _tangent((bare, axes, rated), gradient, targets, face)
         if not any(needs[1:]):
             return [v] + [None] * (len(needs) - 1)
 
-        shape = codes.shape
+        wanted, shape = Polyhedron.unflatten(layout, needs[1:]), codes.shape
+        blocks = Polyhedron.unflatten(bare, kept[2:]).blocks
         pulls = split(mu, blocks, shape)
         slots: list[Tensor | None] = [None] * 5
         if any(wanted[:5]):
@@ -202,8 +201,8 @@ class _Tangent(Routine):
             return [None] * len(needs)
         (sides, codes), (v, mu) = kept[:2], kept[-2:]
         blocks = Polyhedron.unflatten(spec[0], kept[2:]).blocks
-        codes = codes.expand(v.shape)
-        _, p, q = _tangent(spec[:3], gradients[0], gradients[1], sides, codes, blocks)
+        face = (sides, codes.expand(v.shape), *kept[2:-2])
+        _, p, q = _tangent(spec[:3], gradients[0], gradients[1], face)
         pulled: list[Tensor | None] = [p, None, None]
         pairs = zip(blocks, split(mu, blocks, v.shape), split(q, blocks, v.shape), strict=True)
         for block, first, second in pairs:
@@ -214,30 +213,24 @@ class _Tangent(Routine):
 
 
 def _tangent(
-    spec: Spec,
-    gradient: Tensor | None,
-    targets: Tensor | None,
-    sides: Tensor,
-    codes: Tensor,
-    blocks: Sequence[Rows],
+    spec: Spec, gradient: Tensor | None, targets: Tensor | None, face: Tensors
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """`face` is the sides, the codes and the matrices."""
     if gradient is None:
         assert targets is not None
-        gradient = targets.new_zeros(codes.shape)
-    inputs = [gradient, sides, codes, *_matrices(blocks)]
-    v, mu = _TANGENT((*spec, targets is not None), inputs + ([] if targets is None else [targets]))
+        gradient = targets.new_zeros(face[1].shape)
+    inputs = [gradient, *face] if targets is None else [gradient, *face, targets]
+    v, mu = _TANGENT((*spec, targets is not None), inputs)
     return gradient, v, mu
 
 
-def _matrices(blocks: Sequence[Rows]) -> list[Tensor]:
-    return [t for block in blocks for t in (block.matrix, block.indices) if t is not None]
-
-
-def _bare_layout(layout: Spec) -> Spec:
-    """The layout of the matrices alone."""
-    present, shapes = layout
-    kept = [filled and i >= 5 and (i - 5) % 4 in (0, 3) for i, filled in enumerate(present)]
-    return tuple(kept), shapes
+@lru_cache(maxsize=256)
+def _matrices_alone(layout: Spec) -> tuple[Spec, tuple[int, ...]]:
+    """The layout of the matrices, and their places among the projection's inputs."""
+    numbered = Polyhedron.unflatten(layout, range(1, len(layout[0]) + 1))
+    blocks = tuple(block._replace(lower=None, upper=None) for block in numbered.blocks)
+    bare, places = Polyhedron(blocks=blocks).flatten()
+    return bare, tuple(map(int, places))
 
 
 def _ranks(polyhedron: Polyhedron, rank: int) -> list[int | None]:

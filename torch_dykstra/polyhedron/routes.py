@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backends import uses_kernels
+from ..backends import any_set, uses_kernels
 from ..status import Status
 from . import compiled, general, limits
 from .face import BOXED, Answer, average
 from .form import Polyhedron
 from .rows import Rows
-from .stack import select, spread, stack, stack_matrices
+from .stack import filled, select, spread, stack, stack_matrices
 
 
 def solve(
@@ -32,8 +32,8 @@ def solve(
         return Answer(x, none, sides, codes, status, torch.ones_like(status))
 
     stacked, precision = stack(polyhedron, batch, sample), torch.finfo(z.dtype).eps
-    points = z.reshape(-1, *sample).double().contiguous()
-    start = None if start is None else start.reshape(-1, height).double().contiguous()
+    points = _flatten(z, batch).double()
+    start = None if start is None else _flatten(start, batch).double()
     if uses_kernels(z):
         answer = compiled.solve(points, stacked, start, tol, precision, max_cycles)
         for samples in _leftovers(answer.status, stacked.blocks[0], sample):
@@ -45,8 +45,16 @@ def solve(
     else:
         found = general.solve(points, stacked, start, tol, precision, max_cycles)
         answer = Answer._make(field.contiguous() for field in found)
-    fields = (answer.x.to(z.dtype), answer.multipliers.to(z.dtype), *answer[2:])
-    return Answer._make(fields if len(batch) == 1 else [_unflatten(f, batch) for f in fields])
+    if z.dtype != torch.float64:
+        answer = Answer(answer.x.to(z.dtype), answer.multipliers.to(z.dtype), *answer[2:])
+    return answer if len(batch) == 1 else Answer._make([_unflatten(f, batch) for f in answer])
+
+
+def _flatten(tensor: Tensor, batch: Sequence[int]) -> Tensor:
+    """Contiguous, with one batch axis."""
+    if len(batch) != 1:
+        tensor = tensor.reshape(-1, *tensor.shape[len(batch) :])
+    return tensor.contiguous()
 
 
 def _unflatten(tensor: Tensor, batch: Sequence[int]) -> Tensor:
@@ -56,7 +64,7 @@ def _unflatten(tensor: Tensor, batch: Sequence[int]) -> Tensor:
 
 def _leftovers(unsolved: Tensor, rows: Rows, sample: Sequence[int]) -> Sequence[Tensor]:
     """The samples that a kernel could not vouch for, in groups of bounded memory."""
-    if not unsolved.any():
+    if not any_set(unsolved):
         return ()
     each = rows.matrix[0].numel() + 8 * math.prod(sample)
     return unsolved.nonzero()[:, 0].split(max(1, 2**20 // each))
@@ -73,12 +81,14 @@ def _solve_limits(
     elif polyhedron.rise is not None:
         x, codes, status = limits.project(z, polyhedron, tol)
     else:  # A box is a plan of one step.
-        box = [None if t is None else torch.atleast_1d(t).unsqueeze(-2) for t in polyhedron[:2]]
-        x, codes, status = limits.project(z.unsqueeze(-2), Polyhedron(*box[:2]), tol)
+        lower, upper = (
+            t if t is None else torch.atleast_1d(t)[..., None, :] for t in polyhedron[:2]
+        )
+        x, codes, status = limits.project(z.unsqueeze(-2), Polyhedron(lower, upper), tol)
         x, codes = x.squeeze(-2).detach(), codes.squeeze(-2).detach()
     if status.ndim > z.ndim - axes:
         status = status.flatten(z.ndim - axes).amax(-1)
-    if not uses_kernels(z) or status.any():
+    if not uses_kernels(z) or any_set(status):
         failure = status[(..., *[None] * axes)]
         lost = (failure == Status.INFEASIBLE) & ~(x.abs() < 1e30)
         x = torch.where(lost, z, x).masked_fill(failure == Status.NOT_FINITE, math.nan).contiguous()
@@ -102,9 +112,9 @@ def tangent(
         return _along_limits(gradient, codes, rated), gradient.new_zeros(*batch, height)
 
     rows, precision = stack_matrices(blocks, batch, sample, rated), torch.finfo(gradient.dtype).eps
-    g = gradient.reshape(-1, *sample).double().contiguous()
-    codes, sides = codes.reshape(g.shape).contiguous(), sides.reshape(-1, height).contiguous()
-    h = g.new_zeros(1, height) if targets is None else spread(targets, batch, (height,))
+    g = _flatten(gradient, batch).double()
+    codes, sides = _flatten(codes, batch), _flatten(sides, batch)
+    h = filled((1, height), 0.0, g) if targets is None else spread(targets, batch, (height,))
     if uses_kernels(g):
         v, mu, unsolved = compiled.tangent(g, h, sides, codes, rows, rated, precision)
         for samples in _leftovers(unsolved, rows, sample):
@@ -113,7 +123,9 @@ def tangent(
             v[samples], mu[samples] = general.tangent(g[samples], *face, rated, precision)
     else:
         v, mu = general.tangent(g, h, sides, codes, rows, rated, precision)
-    v, mu = v.to(gradient.dtype), mu.to(gradient.dtype).contiguous()
+        mu = mu.contiguous()
+    if gradient.dtype != torch.float64:
+        v, mu = v.to(gradient.dtype), mu.to(gradient.dtype)
     return (v, mu) if len(batch) == 1 else (_unflatten(v, batch), _unflatten(mu, batch))
 
 

@@ -4,19 +4,23 @@ import math
 import os
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends import uses_kernels
 from .form import Polyhedron
 from .rows import Rows
 
 
 def per_sample(tensor: Tensor, batch: Sequence[int], rank: int) -> Tensor:
-    """`tensor` with `rank` trailing axes, after one axis that is the batch, or 1 if it is shared."""
+    """`tensor` with `rank` trailing axes, after one that is the batch, or 1 if it is shared."""
     shape = tensor.shape
     leading = len(shape) - rank
     if leading <= 0:
         return tensor.view((1,) * (1 - leading) + shape)
+    if leading == 1 == shape[0]:
+        return tensor
     if all(size == 1 or step == 0 for size, step in zip(shape[:leading], tensor.stride())):  # noqa: B905
         return tensor[(0,) * leading][None]
     if len(batch) == 1:
@@ -27,7 +31,7 @@ def per_sample(tensor: Tensor, batch: Sequence[int], rank: int) -> Tensor:
 def spread(tensor: Tensor, batch: Sequence[int], shape: Sequence[int]) -> Tensor:
     """`tensor` as a contiguous float64 `(1 or batch, *shape)`."""
     if tensor.ndim == 0 and tensor.is_cpu:
-        return torch.full((1, *shape), tensor.item(), dtype=torch.float64)
+        return filled((1, *shape), tensor.item(), tensor)
     tensor = per_sample(tensor, batch, len(shape))
     if tensor.shape[1:] != shape:
         tensor = tensor.expand(-1, *shape)
@@ -56,7 +60,16 @@ def _bound(
     bound, shape = block[side], block.shape(sample)
     if isinstance(bound, Tensor):
         return spread(bound, batch, shape).flatten(1)
-    return block.matrix.new_full((1, math.prod(shape)), infinity, dtype=torch.float64)
+    return filled((1, math.prod(shape)), infinity, block.matrix)
+
+
+def filled(shape: tuple[int, ...], value: float, like: Tensor) -> Tensor:
+    """A float64 constant on the device of `like`."""
+    if not uses_kernels(like):
+        return like.new_full(shape, value, dtype=torch.float64)
+    values = np.empty(shape)  # a third of the time that torch takes for a small one
+    values.fill(value)
+    return torch.from_numpy(values)
 
 
 def stack_matrices(
