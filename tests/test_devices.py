@@ -1,5 +1,7 @@
 """What can be checked about the GPU path without a GPU."""
 
+import os
+import traceback
 from collections import Counter
 
 import pytest
@@ -12,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_dykstra as td
 from torch_dykstra import autograd
 
+PACKAGE = os.path.dirname(td.__file__)
 aten = torch.ops.aten
 SYNCHRONISING = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal)
 
@@ -36,61 +39,87 @@ KINDS = pytest.mark.parametrize("kind", [actuators, dense, sparse, coupled])
 
 
 class Census(TorchDispatchMode):
+    """Counts operators, and says yes to every question, so that each loop runs out its budget."""
+
     def __init__(self):
         super().__init__()
         self.calls = Counter()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.calls[function.overloadpacket] += 1
-        return function(*args, **(kwargs or {}))
+        return is_question(function, args) or function(*args, **(kwargs or {}))
 
 
-def count(kind, batch, width):
-    """Operator calls, synchronisations and cycles in one forward and backward pass."""
+def is_question(function, args):
+    return function is aten._local_scalar_dense.default and args[0].dtype == torch.bool
+
+
+def count(kind, batch, width, budget):
+    """Operator calls and synchronisations in one forward and backward pass."""
     z, sets = random(batch, 4, width).requires_grad_(), kind(width, random)
+    layer = td.DykstraProjection(*sets, max_cycles=budget, on_failure="ignore")
     with td.backend("torch"), Census() as census:
-        result = td.solve(z, *sets)
-        result.x.sum().backward()
-    assert result.converged.all()
-    waits = sum(census.calls[operator] for operator in SYNCHRONISING)
-    return census.calls.total(), waits, int(result.cycles.max())
+        layer(z).sum().backward()
+    return census.calls.total(), sum(census.calls[operator] for operator in SYNCHRONISING)
 
 
 @KINDS
-@pytest.mark.parametrize(("batch", "width"), [(1, 3), (40, 12)])
-def test_no_loop_over_samples_or_rows_and_no_wait_in_each_cycle(kind, batch, width):
-    calls, waits, cycles = count(kind, batch, width)
-    assert calls <= 1000 + 450 * cycles
-    assert waits <= (0 if kind is actuators else 8 + cycles // 4)
+def test_no_loop_over_samples_or_rows(kind):
+    assert count(kind, 2, 5, budget=8) == count(kind, 40, 12, budget=8)
 
 
-def test_the_torch_back_end_never_copies_to_numpy(monkeypatch):
+def test_amplitude_and_rate_limits_never_wait_for_the_device():
+    assert count(actuators, 2, 3, budget=8)[1] == 0
+
+
+@pytest.mark.parametrize("kind", [dense, sparse, coupled])
+def test_rows_wait_for_the_device_once_in_four_cycles(kind):
+    (_, few), (_, many) = count(kind, 2, 3, budget=8), count(kind, 2, 3, budget=24)
+    # The interior-point start may take half the budget before the main loop takes all of it.
+    assert many - few == (8 + 16) / 4
+
+
+@KINDS
+def test_the_torch_back_end_never_copies_to_numpy(kind, monkeypatch):
+    z, sets = random(2, 4, 5).requires_grad_(), kind(5, random)
     monkeypatch.setattr(torch.Tensor, "numpy", None, raising=False)
-    for kind in (actuators, dense, sparse, coupled):
-        assert count(kind, 2, 5)[2] > 0
+    with td.backend("torch"):
+        td.project(z, *sets).square().sum().backward()
+    assert z.grad.isfinite().all()
 
 
 class AnswersYesOnce(TorchDispatchMode):
     """Stands in for the values that a fake tensor lacks, so that each loop runs a few times."""
 
-    asked = 0
+    def __init__(self):
+        super().__init__()
+        self.asked = Counter()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function is aten._local_scalar_dense.default and args[0].dtype == torch.bool:
-            self.asked += 1
-            return self.asked % 2 == 1
+        if is_question(function, args):
+            *_, caller = (f for f in traceback.extract_stack() if f.filename.startswith(PACKAGE))
+            self.asked[caller.filename, caller.lineno] += 1
+            return self.asked[caller.filename, caller.lineno] == 1
+        if function is aten.nonzero.default:
+            return args[0].new_empty((args[0].numel(), args[0].ndim), dtype=torch.int64)
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("kind", [actuators, dense, sparse, coupled])
+@KINDS
 @pytest.mark.parametrize("width", [3, 300])
 def test_no_tensor_is_made_on_the_wrong_device(kind, width, monkeypatch):
     """Fake CUDA tensors refuse to mix with CPU ones, as real ones do."""
+    # A build without CUDA cannot index even a fake CUDA tensor, so another device stands in.
+    device = "cuda" if torch.backends.cuda.is_built() else "lazy"
     monkeypatch.setattr(autograd, "_is_traced", lambda tensor: False)
     with FakeTensorMode(allow_non_fake_inputs=True), AnswersYesOnce():
 
         def new(*shape):
-            return torch.empty(shape, device="cuda")
+            return torch.empty(shape, device=device)
 
-        result = td.solve(new(2, 4, width), *kind(width, new))
-        assert {t.device.type for t in (result.x, result.status, *result.duals)} == {"cuda"}
+        z = new(2, 4, width).requires_grad_()
+        result = td.solve(z, *kind(width, new))
+        with torch.autograd.set_multithreading_enabled(False):
+            (gradient,) = torch.autograd.grad(result.x.sum(), z)
+        found = (result.x, result.status, *result.duals, gradient)
+        assert {tensor.device.type for tensor in found} == {device}

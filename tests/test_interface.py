@@ -171,3 +171,17 @@ def test_a_huge_sparse_problem_never_becomes_dense():
     x = td.project(z, td.Halfspaces(A, 1))
     assert_close(x, z / 2)
     assert torch.autograd.grad(x.sum(), z)[0].abs().max() < 1e-9
+
+
+@pytest.mark.parametrize("kind", [td.Box, td.Slabs])
+def test_a_subclass_of_a_built_in_set_keeps_its_own_projection(kind):
+    class Shifted(kind):
+        def project(self, z):
+            return super().project(z - 5) + 5
+
+    cube = Shifted(0, 1) if kind is td.Box else Shifted([[1, 0], [0, 1]], 0, 1)
+    z = torch.tensor([0.0, 9.0], dtype=torch.float64, requires_grad=True)
+    sets = (cube, td.Halfspaces([[0, 1]], 5.5))
+    result = td.solve(z, *sets, warm_start=td.solve(z, *sets))
+    assert result.converged and result.violation < 1e-8
+    assert result.x.tolist() == pytest.approx([5, 5.5])

@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _NAMES = ("auto", "torch")
@@ -41,6 +42,14 @@ def uses_kernels(z: Tensor) -> bool:
 def any_set(flags: Tensor) -> bool:
     """`flags.any()`, in a tenth of the time on a CPU."""
     return bool(np.count_nonzero(flags.numpy()) if uses_kernels(flags) else flags.any())
+
+
+def is_autocast(z: Tensor) -> bool:
+    return torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(z.device.type)
+
+
+def without_autocast(z: Tensor) -> AbstractContextManager[object]:
+    return torch.autocast(z.device.type, enabled=False) if is_autocast(z) else nullcontext()
 
 
 def look_period(z: Tensor) -> int:

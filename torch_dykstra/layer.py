@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from . import failures, methods, polyhedron
 from .autograd import is_opaque
+from .backends import is_autocast, without_autocast
 from .divergences import Divergence
 from .options import DEFAULTS, Keywords, Options, parse
 from .problem import Problem, check_divergence, check_sets
@@ -150,8 +151,8 @@ def _run(
     """The solution, and with it the row multipliers if its duals are left to be computed."""
     options.check_order(len(problem.sets))
     z = problem.z
-    if torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(z.device.type):
-        with torch.autocast(z.device.type, enabled=False):
+    if is_autocast(z):
+        with without_autocast(z):
             return _run(problem, options, warm_start, history)
     if options.gradient != "surrogate":
         return _route(problem, options, warm_start, history)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import polyhedron
+from .backends import without_autocast
 from .divergences import Euclidean
 from .error_bound import error_bound
 from .problem import Problem
@@ -80,7 +81,7 @@ class Result:
                     "call solve() with on_failure='ignore' to get it"
                 )
             problem, x = self._evidence
-            with torch.autocast(x.device.type, enabled=False):
+            with without_autocast(x):
                 self._known[name] = compute(problem, x)
         return self._known[name]
 

@@ -51,9 +51,3 @@ def autograd_available(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
         torch.no_grad(),
     ):
         yield [t.clone() if t.is_inference() else t.detach() for t in tensors]
-
-
-def without_autocast(like: Tensor) -> torch.autocast:
-    """A backward pass may be started inside an autocast region."""
-    kind = like.device.type
-    return torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..autograd import Gradients, Routine, Spec, Tensors
+from ..backends import without_autocast
 from ..options import Options
 from ..status import Status
 from .blocks import SetBlock
-from .calculus import autograd_available, linearize, without_autocast
+from .calculus import autograd_available, linearize
 from .conditions import Conditions
 from .conjugate import solve_adjoint
 from .geometry import STAND_IN

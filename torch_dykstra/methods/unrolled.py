@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..autograd import Gradients, Routine, Spec, Tensors
+from ..backends import without_autocast
 from ..status import Status
-from .calculus import autograd_available, without_autocast
+from .calculus import autograd_available
 from .implicit import Cycles, cleaned, cycle, differentiate
 from .samples import choose, look
 

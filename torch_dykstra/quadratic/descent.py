@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends import without_autocast
 from ..layer import DykstraProjection
 from ..result import Result
 from ..status import Status
@@ -83,6 +84,6 @@ class _FixedPoint(torch.autograd.Function):
         eps = torch.finfo(g.dtype).eps
         needed = math.ceil(2 * math.sqrt(curvature.worst_condition()) * -math.log(eps))
         loop = Nesterov(curvature, ctx.loop.tol or eps, needed)
-        with torch.autocast(g.device.type, enabled=False):
+        with without_autocast(g):
             v, _, _ = loop.run(step, torch.zeros_like(g), g)
             return ctx.descent.contract(v, g), None, None, None, None, None

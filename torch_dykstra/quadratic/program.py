@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..arguments import Values, as_tensor, fits
+from ..backends import without_autocast
 from ..layer import DykstraProjection
 from ..methods.problem import is_user_written
 from ..methods.user_written import check_tensors_are_known
@@ -71,7 +72,7 @@ def fast_gradient(
         raise ValueError(f"linear has shape {tuple(q.shape)}, but the sets act on {axes} axes")
     first = torch.zeros_like(q) if start is None else _first_iterate(start, q)
 
-    with torch.autocast(q.device.type, enabled=False):
+    with without_autocast(q):
         curvature = curvature_of(hessian, eigenvalues, q, axes)
         loop = Nesterov(curvature, outer.tolerance(q.dtype), int(max_steps))
         layer = DykstraProjection(*sets, tol=loop.projection_tol(), **options)

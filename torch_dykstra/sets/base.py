@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -69,6 +69,18 @@ class ConvexSet(TensorHolder):
     """
 
     ndim: int = 1
+    _form: ClassVar[Callable[..., Polyhedron]]
+    """The built-in `_polyhedron`, which a subclass's `super().project` still needs."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """A subclass of a built-in set that has its own `project` is a different set."""
+        super().__init_subclass__(**keywords)
+        own = vars(cls)
+        if "_polyhedron" in own:
+            cls._form = own["_polyhedron"]
+        elif "project" in own and cls._polyhedron is not ConvexSet._polyhedron:
+            for name in {"violation", "_polyhedron", "_dual_shape", "_multipliers"} - set(own):
+                setattr(cls, name, getattr(ConvexSet, name))
 
     def project(self, z: Tensor) -> Tensor:
         """The nearest point of this set, for any leading axes, in differentiable operations."""
@@ -109,8 +121,7 @@ class PolyhedralSet(ConvexSet):
 
     def project(self, z: Tensor) -> Tensor:
         self._check(z)
-        form = self._polyhedron(z)
-        assert form is not None
+        form = self._form(z)
         work = z if z.dtype == torch.float64 else z.float()
         tol = 1e-9 if z.dtype == torch.float64 else 1e-5
         return polyhedron.project(work, form, self._span(z), tol, 10_000).x.to(z.dtype)
