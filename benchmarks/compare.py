@@ -41,20 +41,25 @@ def compare(run: Run, names: Sequence[str]) -> None:
     print_heading("Summary")
     print(f"\nMicroseconds per sample, {HEADLINE}.")
     header = ["Workload", "Ours", "Error", "torch.clamp", "Fastest peer", "Its time", "Ratio"]
-    print_table(header, summary)
+    print_table([*header, "Fastest with a right gradient", "Its time", "Ratio"], summary)
 
 
 def summary_row(name: str, ours: Variant, peers: dict[str, Score]) -> list[str]:
-    """Our figures beside those of the fastest peer that counts."""
+    """Our figures beside those of the fastest peer that counts, in `x` and then in both."""
     score = ours.score
     row = [name, figure(score.microseconds), f"{score.error:.1e}", figure(ours.clamp)]
-    counting = {peer: s.microseconds for peer, s in peers.items() if s.error <= PEER_TOLERANCE}
-    if not counting:
-        return [*row, "none", "", ""]
-    fastest = min(counting, key=counting.__getitem__)
-    ratio = f"{figure(counting[fastest] / score.microseconds)}×"
-    verdict = ratio if score.error <= OUR_TOLERANCE else "none: our error is too large"
-    return [*row, fastest, figure(counting[fastest]), verdict]
+    counting = {peer: s for peer, s in peers.items() if s.error <= PEER_TOLERANCE}
+    sound = {peer: s for peer, s in counting.items() if s.gradient_error <= PEER_TOLERANCE}
+    return [*row, *_fastest(counting, score), *_fastest(sound, score)]
+
+
+def _fastest(peers: dict[str, Score], ours: Score) -> list[str]:
+    if not peers:
+        return ["none", "", ""]
+    name = min(peers, key=lambda peer: peers[peer].microseconds)
+    ratio = f"{figure(peers[name].microseconds / ours.microseconds)}×"
+    verdict = ratio if ours.error <= OUR_TOLERANCE else "none: our error is too large"
+    return [name, figure(peers[name].microseconds), verdict]
 
 
 def _compare_on(run: Run, name: str) -> list[str]:

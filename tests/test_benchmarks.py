@@ -4,6 +4,7 @@ import io
 import os
 from dataclasses import replace
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -102,17 +103,17 @@ def test_a_wrong_answer_shows_in_the_errors():
 
 
 def test_the_ratio_is_to_the_fastest_peer_that_counts():
-    def score(microseconds, error):
-        return Score("", 1, microseconds, error, 0.0)
+    def score(microseconds, error, gradient_error=0.0):
+        return Score("", 1, microseconds, error, gradient_error)
 
     peers = {
         "lost": score(1, np.nan),
         "rough": score(4, 2e-3),
-        "best": score(50, 1e-3),
+        "best": score(50, 1e-3, 0.1),
         "slow": score(90, 0),
     }
     exact, inexact = (compare.Variant(score(2, error), 1) for error in (1e-8, 2e-8))
-    assert compare.summary_row("w", exact, peers)[-3:] == ["best", "50", "25×"]
+    assert compare.summary_row("w", exact, peers)[4:] == ["best", "50", "25×", "slow", "90", "45×"]
     assert compare.summary_row("w", inexact, peers)[-1] == "none: our error is too large"
     assert compare.summary_row("w", exact, {"rough": peers["rough"]})[-3:] == ["none", "", ""]
 
@@ -281,3 +282,16 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, capsys, message):
 
 def test_a_folder_without_problems_is_refused(tmp_path, capsys):
     assert "holds no .npz files" in refusal(capsys, "--polyhedra", tmp_path)
+
+
+PUBLIC = Path(__file__).parents[2] / "shared" / "data" / "polyhedra"
+
+
+@pytest.mark.skipif(not PUBLIC.is_dir(), reason="needs the Maros-Mészáros feasible sets")
+def test_the_public_polyhedra_are_right_with_finite_gradients():
+    with td.backend("auto"):
+        outcomes = {
+            path.stem: polyhedra.solve(polyhedra.read(path)) for path in PUBLIC.glob("*.npz")
+        }
+    assert len(outcomes) == 49
+    assert not {n: o for n, o in outcomes.items() if o.verdict != "right" or not o.finite_gradient}
