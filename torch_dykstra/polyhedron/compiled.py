@@ -146,7 +146,7 @@ def tangent(
     count, *sample = gradient.shape
     g, face = _array(gradient).reshape(count, -1), _array(codes).reshape(count, -1)
     h, active = _array(targets), _array(sides)
-    v, mu, boxed = np.empty(gradient.shape), np.empty(active.shape), np.count_nonzero(face) > 0
+    v, mu, boxed = np.empty(gradient.shape), np.empty(active.shape), bool(np.count_nonzero(face))
     outputs = (v.reshape(count, -1), mu)
     if _suits_dense(rows, boxed):
         matrix, unsolved = _array(rows.matrix), np.zeros(count, bool)
