@@ -24,7 +24,7 @@ def sparse(values):
 CASES = {
     "ball": ([Z, tensor([1, 9, 0.5]), tensor([0.1] * 4)], lambda r, c: ([td.Ball(r, c)], None)),
     "ball and polyhedron": (
-        [Z, tensor(1.0), tensor([-0.5] * 4), A, tensor([0.1, 0.2])],
+        [Z, tensor(1.0), tensor([-0.5] * 4), A, tensor([-0.3, -0.3])],
         lambda r, lo, A, b: ([td.Ball(r), td.Box(lo, 0.7), td.Halfspaces(A, b)], None),
     ),
     "cone and planes": (
@@ -51,7 +51,7 @@ CASES = {
         lambda size, a, b: ([Cube(size), Below(a, b)], None),
     ),
     "KL": (
-        [Z, tensor(0.45), A[:1], tensor([0.3]), tensor(1.0)],
+        [Z, tensor(0.45), A[:1], tensor([-0.1]), tensor(1.0)],
         lambda up, A, b, t: ([td.Box(0, up), td.Halfspaces(A, b), td.Simplex(t)], td.KL(True)),
     ),
     "weighted": (
@@ -60,7 +60,7 @@ CASES = {
     ),
     "Burg": (
         [Z.exp(), A[:1], tensor(0.45)],
-        lambda A, up: ([td.Box(0, up), td.Halfspaces(A, 0.3), td.Simplex()], Burg()),
+        lambda A, up: ([td.Box(0, up), td.Halfspaces(A, -0.1), td.Simplex()], Burg()),
     ),
     "hedged": (
         [Z, tensor(2.0), tensor(0.6)],

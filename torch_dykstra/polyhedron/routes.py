@@ -106,7 +106,8 @@ def tangent(
     rated: bool,
 ) -> tuple[Tensor, Tensor]:
     batch, sample, height = gradient.shape[:-axes], gradient.shape[-axes:], sides.shape[-1]
-    if codes.shape != gradient.shape:  # under vmap, many gradients meet one face
+    # Under vmap, many gradients meet one face.
+    if codes.shape != gradient.shape or sides.shape[:-1] != batch:
         codes, sides = codes.expand(gradient.shape), sides.expand(*batch, height)
     if height == 0 or gradient.numel() == 0:
         return _along_limits(gradient, codes, rated), gradient.new_zeros(*batch, height)
