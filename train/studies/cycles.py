@@ -31,7 +31,7 @@ PANELS = {
 
 
 @torch.no_grad()
-def study(machine: Machine, budgets: Sequence[int] = (1, 2, 4, 8, 16), steps: int = 5) -> Findings:
+def study(machine: Machine, budgets: Sequence[int] = (1, 4, 16, 64), steps: int = 5) -> Findings:
     """MPC whose projection is cut to M cycles, by each method, beside the exact projection."""
     figures, trace = _closed_loop(machine, steps, EXACT)
     z, sets = _typical_point(machine, trace.sample(STATES, 0))
