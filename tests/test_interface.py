@@ -150,6 +150,7 @@ def test_the_layer_takes_options_for_one_solve():
     assert layer.options.method == "auto"
 
 
+@td.backend("auto")
 def test_a_warm_start_may_come_from_another_method():
     z, sets = torch.tensor([2.0, 1, -1]).double(), (td.Simplex(), td.Halfspaces([[1, 0, 0]], 0.6))
     for first, second in (("auto", "dykstra"), ("dykstra", "auto")):

@@ -40,7 +40,9 @@ def uses_kernels(z: Tensor) -> bool:
 
 
 def any_set(flags: Tensor) -> bool:
-    """`flags.any()`, in a tenth of the time on a CPU."""
+    """`flags.any()`, without the cost of a torch reduction, which shows in a small call."""
+    if flags.numel() == 1:
+        return bool(flags)
     return bool(np.count_nonzero(flags.numpy()) if uses_kernels(flags) else flags.any())
 
 

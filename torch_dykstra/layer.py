@@ -58,7 +58,7 @@ class DykstraProjection(nn.Module):
 
     def _with(self, more: tuple[ConvexSet, ...]) -> tuple[Any, ...]:
         check_sets(more)
-        return (*self.sets, *more)
+        return (*self.sets._modules.values(), *more)
 
     def extra_repr(self) -> str:
         chosen = asdict(self.options).items()

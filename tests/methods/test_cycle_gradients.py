@@ -1,10 +1,11 @@
 """Derivatives against finite differences, and every transform against eager mode."""
 
 import io
+from itertools import product
 
 import pytest
 import torch
-from cycle_cases import EXACT, Below, Burg, Cube, Hedged, close, line_and_box, normal, tensor
+from cycle_cases import ALL, EXACT, Below, Burg, Cube, Hedged, close, line_and_box, normal, tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
@@ -111,8 +112,15 @@ def test_every_method_has_the_same_gradient(method, gradient):
     agree(gradients(*case(name, method=method, gradient=gradient)), gradients(*case(name)), 1e-5)
 
 
-@pytest.mark.parametrize("method", ["dykstra", "map"])
-@pytest.mark.parametrize("name", ["ball and polyhedron", "KL", "hedged"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *product(["ball and polyhedron"], ["auto", *ALL]),
+        *product(["KL", "hedged", "weighted", "sparse slabs and simplex"], ["dykstra", "map"]),
+        ("weighted", "parallel"),
+        ("cone and planes", "dykstra"),
+    ],
+)
 def test_unrolling_differentiates_a_run_that_was_cut_short(name, method):
     options = {"gradient": "unrolled", "tol": 0, "max_cycles": 3, "on_failure": "ignore"}
     project, inputs = case(name, method=method, **options)

@@ -6,6 +6,7 @@ A sample that the active-set method cannot vouch for is left to a sturdier one.
 import numpy as np
 from numpy import ndarray
 
+from ..status import Status
 from .active_set import EPS, State, finish, magnitude, miss_of, new_state, place_at, solve, start
 from .basis import (
     Basis,
@@ -34,9 +35,10 @@ def project(
     multipliers: ndarray,
     sides: ndarray,
     codes: ndarray,
+    status: ndarray,
     cycles: ndarray,
 ) -> None:
-    """`multipliers` holds a guess on entry. `cycles` is 0 for a sample that was not solved.
+    """`multipliers` holds a guess on entry. A bound with one column holds for every column.
 
     `common` marks the rows of a shared matrix that are equalities in every sample.
     """
@@ -49,11 +51,12 @@ def project(
         if len(matrix) > 1:
             take_matrix(basis, matrix[b])
         low, high = own(lower, b), own(upper, b)
-        sound = _pose(basis, state, own(row_lower, b), own(row_upper, b), low, high, common)
+        sound = _pose(basis, state, height, own(row_lower, b), own(row_upper, b), low, high, common)
         _guess(basis, state, z[b], multipliers[b])
         size, taken = solve(basis, state, z[b], shared, accuracy, queue) if sound else (-1, 0)
-        cycles[b] = 0 if size < 0 else 1 + taken // (len(basis.rows) + 1)
-        _report(basis, state, size, z[b], low, high, x[b], multipliers[b], sides[b], codes[b])
+        status[b] = Status.MAX_CYCLES if size < 0 else Status.CONVERGED
+        cycles[b] = 1 + taken // (len(basis.rows) + 1)
+        _report(basis, state, size, z[b], x[b], multipliers[b], sides[b], codes[b])
 
 
 @step
@@ -71,18 +74,19 @@ def _share(basis: Basis, state: State, matrix: ndarray, common: ndarray) -> int:
 def _pose(
     basis: Basis,
     state: State,
+    height: int,
     row_lower: ndarray,
     row_upper: ndarray,
     lower: ndarray,
     upper: ndarray,
     common: ndarray,
 ) -> bool:
-    height, sound = len(row_lower), True
+    sound = True
     for p in range(len(basis.rows)):
         if p < height:
-            low, high = row_lower[p] * basis.scales[p], row_upper[p] * basis.scales[p]
+            low, high = own(row_lower, p) * basis.scales[p], own(row_upper, p) * basis.scales[p]
         else:
-            low, high = lower[p - height], upper[p - height]
+            low, high = own(lower, p - height), own(upper, p - height)
         sound &= low <= high and low < np.inf and high > -np.inf
         state.low[p], state.high[p], state.sides[p] = low, high, low == high
         state.wanted[p] = low == high and not (p < len(common) and common[p])
@@ -117,8 +121,6 @@ def _report(
     state: State,
     size: int,
     z: ndarray,
-    lower: ndarray,
-    upper: ndarray,
     x: ndarray,
     multipliers: ndarray,
     sides: ndarray,
@@ -137,13 +139,11 @@ def _report(
             multipliers[p] = max(state.held[j] * sides[p], 0.0) * sides[p] * basis.scales[p]
     for j in range(len(x)):
         x[j], codes[j] = state.x[j], 0
-    for j in range(len(lower)):
-        side = state.sides[height + j]
-        if lower[j] == upper[j]:
-            side = 1.0 if z[j] > upper[j] else -1.0
-        x[j] = (
-            upper[j] if side > 0 else lower[j] if side < 0 else min(max(x[j], lower[j]), upper[j])
-        )
+    for j in range(len(basis.rows) - height):
+        side, low, high = state.sides[height + j], state.low[height + j], state.high[height + j]
+        if low == high:
+            side = 1.0 if z[j] > high else -1.0
+        x[j] = high if side > 0 else low if side < 0 else min(max(x[j], low), high)
         codes[j] = AT_UPPER if side > 0 else AT_LOWER if side < 0 else 0
 
 
@@ -191,7 +191,7 @@ def _split(
     height, count = len(sides), len(basis.rows)
     for p in range(count):
         active = (sides[p] if p < height else codes[p - height]) != 0
-        state.high[p] = targets[p] * basis.scales[p] if active and p < height else 0.0
+        state.high[p] = own(targets, p) * basis.scales[p] if active and p < height else 0.0
         state.sides[p], state.wanted[p] = active, active and not (p < len(common) and common[p])
     size = admit(basis, state.wanted, shared, shared)
     extent = start(basis, state, gradient, size) + magnitude(state.high)

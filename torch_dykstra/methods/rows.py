@@ -14,6 +14,12 @@ from .groups import Group, group, restore
 from .roots import find_move
 
 
+def _divide(bound: Tensor, lengths: Tensor) -> Tensor:
+    # An infinite bound stays out of the quotient, or the lengths' gradient would be 0 × ∞.
+    infinite = bound.isinf()
+    return torch.where(infinite, bound, bound.masked_fill(infinite, 0) / lengths)
+
+
 class RowBlock(Intervals):
     """Rows scaled to unit length. The increment holds one multiplier for each."""
 
@@ -22,12 +28,11 @@ class RowBlock(Intervals):
     def __init__(self, geometry: Geometry, rows: Rows) -> None:
         super().__init__(geometry)
         z = geometry.start
-        # Any scaling gives the same set, so the lengths are constants to autograd.
-        lengths = rows.norms().detach()
+        lengths = rows.norms()
         self.lengths = lengths.masked_fill(lengths == 0, 1)
         each = self.lengths[..., None] if rows.indices is None else self.lengths[rows.indices[0]]
         lower, upper = (
-            self.lengths.new_full((1,), far) if bound is None else bound / self.lengths
+            self.lengths.new_full((1,), far) if bound is None else _divide(bound, self.lengths)
             for bound, far in ((rows.lower, -math.inf), (rows.upper, math.inf))
         )
         self.precise = rows._replace(matrix=rows.matrix / each, lower=lower, upper=upper)
@@ -131,10 +136,9 @@ class RowBlock(Intervals):
     @cached_property
     def _stiffness(self) -> Tensor:
         """The inverse of a step along every row at once that is sure to raise the dual."""
-        rows = self.rows._replace(matrix=self.rows.matrix.detach())
-        shape = self.geometry.start.shape
-        slope = self.geometry.slope(self.geometry.start).detach()
-        gains = self.curvature(slope).detach()
+        rows, shape = self.rows, self.geometry.start.shape
+        slope = self.geometry.slope(self.geometry.start)
+        gains = self.curvature(slope)
         gains = gains.masked_fill(gains == 0, 1)
         if rows.indices is None and self.geometry.plain:
             norm = torch.linalg.matrix_norm(rows.matrix.nan_to_num(0, 0, 0), 2)[..., None].square()

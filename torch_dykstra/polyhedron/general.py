@@ -98,7 +98,7 @@ def _codes(on_box: Tensor, on_links: Tensor, stacked: Polyhedron, plain: Polyhed
 
 def tangent(
     gradient: Tensor,
-    targets: Tensor,
+    targets: Tensor | None,
     sides: Tensor,
     codes: Tensor,
     rows: Rows,
@@ -116,6 +116,8 @@ def tangent(
         active = torch.cat([active, linked[..., 1:, :].flatten(1)], 1)
         held[..., 0, :] |= linked[..., 0, :]
     rows, norms = _unit_rows(rows._replace(matrix=rows.matrix.nan_to_num(0.0, 0.0, 0.0)))
+    if targets is None:
+        targets = gradient.new_zeros(1, height)
     h = active * torch.nn.functional.pad(targets, (0, rows.height - height)) / norms
     g, free = gradient.flatten(1), (~held).flatten(1).double()
     size = torch.cat([g, h], 1).abs().amax(1, keepdim=True)
@@ -142,4 +144,4 @@ def tangent(
         if not (miss > 256 * precision * size).any():
             break
     v, mu = torch.where(sound, v, math.nan), torch.where(sound | ~active, mu / norms, math.nan)
-    return v.view(gradient.shape), mu[:, :height]
+    return v.view(gradient.shape), mu[:, :height].contiguous()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ from . import compiled, general, limits
 from .face import BOXED, Answer, average
 from .form import Polyhedron
 from .rows import Rows
-from .stack import filled, select, spread, stack, stack_matrices
+from .stack import pick, select, spread, stack, stack_matrices
 
 
 def solve(
@@ -31,23 +32,52 @@ def solve(
         none, sides = z.new_zeros(rows), z.new_zeros(rows, dtype=torch.int8)
         return Answer(x, none, sides, codes, status, torch.ones_like(status))
 
-    stacked, precision = stack(polyhedron, batch, sample), torch.finfo(z.dtype).eps
-    points = _flatten(z, batch).double()
+    points, precision = _flatten(z, batch).double(), torch.finfo(z.dtype).eps
     start = None if start is None else _flatten(start, batch).double()
     if uses_kernels(z):
-        answer = compiled.solve(points, stacked, start, tol, precision, max_cycles)
-        for samples in _leftovers(answer.status, stacked.blocks[0], sample):
-            # From a cold start, since a kernel's failure may be the warm start's fault.
-            rest = select(stacked, samples)
-            found = general.solve(points[samples], rest, None, tol, precision, max_cycles)
-            for whole, part in zip(answer, found, strict=True):
-                whole[samples] = part
+        answer = _by_kernels(points, polyhedron, batch, start, tol, precision, max_cycles)
     else:
+        stacked = stack(polyhedron, batch, sample)
         found = general.solve(points, stacked, start, tol, precision, max_cycles)
         answer = Answer._make(field.contiguous() for field in found)
     if z.dtype != torch.float64:
         answer = Answer(answer.x.to(z.dtype), answer.multipliers.to(z.dtype), *answer[2:])
     return answer if len(batch) == 1 else Answer._make([_unflatten(f, batch) for f in answer])
+
+
+def _by_kernels(
+    z: Tensor,
+    polyhedron: Polyhedron,
+    batch: Sequence[int],
+    start: Tensor | None,
+    tol: float,
+    precision: float,
+    max_cycles: int,
+) -> Answer:
+    sample, boxed, accuracy = z.shape[1:], polyhedron.lower is not None, max(1e-3 * tol, 1e-14)
+    ready = _is_ready(polyhedron.blocks, batch, sample, boxed)
+    given = polyhedron if ready else stack(polyhedron, batch, sample)
+    if ready or compiled.dense.suits(given.blocks[0], boxed):
+        # Rows that the caller's rounding made inconsistent need only hold to that rounding.
+        answer = compiled.dense.solve(z, given, start, max(accuracy, min(tol, 8 * precision)))
+    else:
+        answer = compiled.sparse.solve(z, given, start, accuracy, max_cycles)
+    if any_set(answer.status):
+        stacked = stack(polyhedron, batch, sample) if ready else given
+        for samples in _leftovers(answer.status, stacked.blocks[0], sample):
+            # From a cold start, since a kernel's failure may be the warm start's fault.
+            rest = select(stacked, samples)
+            found = general.solve(z[samples], rest, None, tol, precision, max_cycles)
+            for whole, part in zip(answer, found, strict=True):
+                whole[samples] = part
+    return answer
+
+
+def _is_ready(
+    blocks: Sequence[Rows], batch: Sequence[int], sample: Sequence[int], boxed: bool
+) -> bool:
+    """Whether the dense kernel can do without stacking, which costs more than a small solve."""
+    return len(batch) <= len(sample) == len(blocks) == 1 and compiled.dense.suits(blocks[0], boxed)
 
 
 def _flatten(tensor: Tensor, batch: Sequence[int]) -> Tensor:
@@ -64,8 +94,6 @@ def _unflatten(tensor: Tensor, batch: Sequence[int]) -> Tensor:
 
 def _leftovers(unsolved: Tensor, rows: Rows, sample: Sequence[int]) -> Sequence[Tensor]:
     """The samples that a kernel could not vouch for, in groups of bounded memory."""
-    if not any_set(unsolved):
-        return ()
     each = rows.matrix[0].numel() + 8 * math.prod(sample)
     return unsolved.nonzero()[:, 0].split(max(1, 2**20 // each))
 
@@ -77,7 +105,7 @@ def _solve_limits(
         status = z.new_zeros(z.shape[:-axes], dtype=torch.int64)
         return z.new_empty(z.shape), z.new_zeros(z.shape, dtype=torch.int8), status
     if uses_kernels(z):
-        x, codes, status = compiled.project_limits(z, polyhedron, tol)
+        x, codes, status = compiled.limits.project(z, polyhedron, tol)
     elif polyhedron.rise is not None:
         x, codes, status = limits.project(z, polyhedron, tol)
     else:  # A box is a plan of one step.
@@ -112,27 +140,48 @@ def tangent(
     if height == 0 or gradient.numel() == 0:
         return _along_limits(gradient, codes, rated), gradient.new_zeros(*batch, height)
 
-    rows, precision = stack_matrices(blocks, batch, sample, rated), torch.finfo(gradient.dtype).eps
-    g = _flatten(gradient, batch).double()
+    g, precision = _flatten(gradient, batch).double(), torch.finfo(gradient.dtype).eps
     codes, sides = _flatten(codes, batch), _flatten(sides, batch)
-    h = filled((1, height), 0.0, g) if targets is None else spread(targets, batch, (height,))
+    h = None if targets is None else spread(targets, batch, (height,))
     if uses_kernels(g):
-        v, mu, unsolved = compiled.tangent(g, h, sides, codes, rows, rated, precision)
-        for samples in _leftovers(unsolved, rows, sample):
-            (own,) = select(Polyhedron(blocks=(rows,)), samples).blocks
-            face = (h.expand(len(g), -1)[samples], sides[samples], codes[samples], own)
-            v[samples], mu[samples] = general.tangent(g[samples], *face, rated, precision)
+        v, mu = _tangent_by_kernels(g, h, sides, codes, blocks, batch, rated, precision)
     else:
+        rows = stack_matrices(blocks, batch, sample, rated)
         v, mu = general.tangent(g, h, sides, codes, rows, rated, precision)
-        mu = mu.contiguous()
     if gradient.dtype != torch.float64:
         v, mu = v.to(gradient.dtype), mu.to(gradient.dtype)
     return (v, mu) if len(batch) == 1 else (_unflatten(v, batch), _unflatten(mu, batch))
 
 
+def _tangent_by_kernels(
+    g: Tensor,
+    h: Tensor | None,
+    sides: Tensor,
+    codes: Tensor,
+    blocks: Sequence[Rows],
+    batch: Sequence[int],
+    rated: bool,
+    precision: float,
+) -> tuple[Tensor, Tensor]:
+    sample, boxed = g.shape[1:], any_set(codes)
+    ready = _is_ready(blocks, batch, sample, boxed)
+    rows = blocks[0] if ready else stack_matrices(blocks, batch, sample, rated)
+    if ready or compiled.dense.suits(rows, boxed):
+        v, mu, unsolved = compiled.dense.tangent(g, h, sides, codes, rows, boxed, precision)
+    else:
+        v, mu, unsolved = compiled.sparse.tangent(g, h, sides, codes, rows, rated, precision)
+    if np.count_nonzero(unsolved):
+        rows = stack_matrices(blocks, batch, sample, rated) if ready else rows
+        for samples in _leftovers(torch.from_numpy(unsolved), rows, sample):
+            (own,) = select(Polyhedron(blocks=(rows,)), samples).blocks
+            face = (pick(h, samples), sides[samples], codes[samples], own)
+            v[samples], mu[samples] = general.tangent(g[samples], *face, rated, precision)
+    return v, mu
+
+
 def _along_limits(gradient: Tensor, codes: Tensor, rated: bool) -> Tensor:
     if uses_kernels(gradient) and gradient.numel():
-        return compiled.average(gradient, codes, rated)
+        return compiled.limits.average(gradient, codes, rated)
     if rated and gradient.numel():
         return average(gradient, codes).contiguous()
     return gradient.masked_fill(codes & BOXED != 0, 0).contiguous()

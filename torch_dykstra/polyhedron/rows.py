@@ -74,9 +74,10 @@ class Rows(NamedTuple):
     def norms(self) -> Tensor:
         """The length of each row, in float64."""
         squares = self.matrix.double().square()
-        if self.indices is None:
-            return squares.sum(-1).sqrt()
-        return _add_at(self.indices[0], squares, self.height).sqrt()
+        sparse = self.indices
+        sums = squares.sum(-1) if sparse is None else _add_at(sparse[0], squares, self.height)
+        # The root's derivative at a row of zeros would be NaN.
+        return sums.masked_fill(sums == 0, 1).sqrt() * (sums != 0)
 
     def scale_columns(self, factors: Tensor) -> "Rows":
         """The rows with `A diag(factors)` for `A`. `factors` has every axis that `A` acts on."""

@@ -4,11 +4,9 @@ import math
 import os
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import uses_kernels
 from .form import Polyhedron
 from .rows import Rows
 
@@ -31,7 +29,7 @@ def per_sample(tensor: Tensor, batch: Sequence[int], rank: int) -> Tensor:
 def spread(tensor: Tensor, batch: Sequence[int], shape: Sequence[int]) -> Tensor:
     """`tensor` as a contiguous float64 `(1 or batch, *shape)`."""
     if tensor.ndim == 0 and tensor.is_cpu:
-        return filled((1, *shape), tensor.item(), tensor)
+        return tensor.new_full((1, *shape), tensor.item(), dtype=torch.float64)
     tensor = per_sample(tensor, batch, len(shape))
     if tensor.shape[1:] != shape:
         tensor = tensor.expand(-1, *shape)
@@ -60,16 +58,7 @@ def _bound(
     bound, shape = block[side], block.shape(sample)
     if isinstance(bound, Tensor):
         return spread(bound, batch, shape).flatten(1)
-    return filled((1, math.prod(shape)), infinity, block.matrix)
-
-
-def filled(shape: tuple[int, ...], value: float, like: Tensor) -> Tensor:
-    """A float64 constant on the device of `like`."""
-    if not uses_kernels(like):
-        return like.new_full(shape, value, dtype=torch.float64)
-    values = np.empty(shape)  # a third of the time that torch takes for a small one
-    values.fill(value)
-    return torch.from_numpy(values)
+    return block.matrix.new_full((1, math.prod(shape)), infinity, dtype=torch.float64)
 
 
 def stack_matrices(
