@@ -108,7 +108,8 @@ def test_rows_boxes_and_simplices(name, method, sparse):
     close(result.x, np.array([by_cvxpy(x, cost(x, each), rules) for each in z.numpy()]), 2e-6)
     power = 2 if name == "weighted" else 1
     close(result.history.dual_value[-1], result.distance**power)
-    again = td.solve(z, *sets, divergence=divergence, method=method, warm_start=result)
+    with td.backend("auto"):  # The torch back end counts smaller steps as cycles.
+        again = td.solve(z, *sets, divergence=divergence, method=method, warm_start=result)
     assert again.converged.all() and (again.cycles <= 5).all()
 
 

@@ -106,7 +106,7 @@ def _advance(basis: Basis, state: State, j: int, length: float) -> None:
         store(state.values, i, load(state.values, i) - load(basis.table, j * across + i) * length)
 
 
-@step
+@inline
 def _tighten(basis: Basis, state: State, first: int, last: int, travel: ndarray) -> None:
     """Make these members tight in turn. Each move leaves the members before it as they are."""
     for j in range(first, last):
@@ -120,7 +120,7 @@ def place_at(state: State, z: ndarray) -> None:
         store(state.x, j, load_some(z, j, len(z) - j, z))
 
 
-@step
+@inline
 def start(basis: Basis, state: State, z: ndarray, shared: int) -> float:
     """Go from `z` to the shared members. Returns the largest magnitude in `z`."""
     place_at(state, z)
@@ -221,7 +221,7 @@ def _grab(basis: Basis, state: State, shared: int, size: int, slack: float) -> i
         _advance(basis, state, size - 1, length)
 
 
-@step
+@inline
 def _release_pulling(basis: Basis, state: State, shared: int, size: int, slack: float) -> int:
     for j in range(size - 1, shared - 1, -1):
         p = basis.members[j]

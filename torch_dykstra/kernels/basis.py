@@ -69,7 +69,7 @@ def new_basis(height: int, width: int, boxed: bool, shared: bool) -> Basis:
     )
 
 
-@step
+@inline
 def take_matrix(basis: Basis, matrix: ndarray) -> None:
     height, width = matrix.shape
     for i in range(height):
@@ -87,7 +87,7 @@ def take_matrix(basis: Basis, matrix: ndarray) -> None:
             basis.columns[j, i] = matrix[i, j] * scale
 
 
-@step
+@inline
 def combine(
     out: ndarray,
     start: ndarray,
@@ -206,7 +206,7 @@ def copy(out: ndarray, source: ndarray, size: int) -> None:
         store(out, i, load(source, i))
 
 
-@step
+@inline
 def solve_upper(basis: Basis, given: ndarray, out: ndarray, first: int, size: int) -> None:
     """out ← L⁻ᵀ given, from entry `first` on."""
     factor, values = basis.factor, basis.weights

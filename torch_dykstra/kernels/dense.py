@@ -15,7 +15,7 @@ from .basis import (
     new_basis,
     take_matrix,
 )
-from .jit import kernel, own, step
+from .jit import inline, kernel, own, step
 from .tasks import claim
 from .tiles import AT_LOWER, AT_UPPER
 
@@ -70,7 +70,7 @@ def _share(basis: Basis, state: State, matrix: ndarray, common: ndarray) -> int:
     return admit(basis, state.wanted, -1, 0)
 
 
-@step
+@inline
 def _pose(
     basis: Basis,
     state: State,
@@ -93,7 +93,7 @@ def _pose(
     return sound
 
 
-@step
+@inline
 def _guess(basis: Basis, state: State, z: ndarray, multipliers: ndarray) -> None:
     """Ask for the rows that a warm start held, and the bounds that those rows then press on."""
     height, warm = len(multipliers), False
@@ -115,7 +115,7 @@ def _guess(basis: Basis, state: State, z: ndarray, multipliers: ndarray) -> None
             state.sides[p], state.wanted[p] = side, True
 
 
-@step
+@inline
 def _report(
     basis: Basis,
     state: State,

@@ -64,7 +64,7 @@ def step(function: Callable[..., Any]) -> Any:
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A step that is short enough to be copied into its callers."""
+    """A step that is copied into its callers: a call passes each field of every array."""
     return _part(function, _nrt=False, forceinline=True)
 
 
