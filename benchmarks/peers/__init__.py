@@ -103,7 +103,8 @@ PEERS = {
     "cvxpylayers": Peer(
         "cvxpylayers",
         "tol",
-        TOLERANCES,
+        # Below 1e-8, SCS runs out its iterations, which takes minutes.
+        TOLERANCES[:8],
         {
             "actuators": Form(1, 1e-4, {"solver": "SCS", "mode": "dense"}),
             "coupled": Form(1, 1e-7, {"solver": "Clarabel", "mode": "lsqr"}),
