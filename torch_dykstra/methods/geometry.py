@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..divergences import KL, Divergence, Euclidean
-from ..polyhedron import Polyhedron
+from ..polyhedron import Polyhedron, map_finite
 from ..sets.ball import length
 from .calculus import linearize
 from .samples import Samples, look
@@ -45,11 +45,7 @@ class Geometry:
         """Bounds on `u`, from bounds on `x`."""
         if self.plain:
             return lower, upper
-        return self._lift_limit(lower), self._lift_limit(upper)
-
-    def _lift_limit(self, limit: Tensor) -> Tensor:
-        infinite = limit.isinf()
-        return torch.where(infinite, limit, self.lift(limit.masked_fill(infinite, 0)))
+        return map_finite(lower, self.lift), map_finite(upper, self.lift)
 
     def outside(self, u: Tensor) -> Tensor | None:
         """The entries that mirror no point, or None if there can be none."""

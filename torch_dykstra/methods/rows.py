@@ -7,17 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..polyhedron import Rows
+from ..polyhedron import Rows, map_finite
 from .block import Intervals, Visit
 from .geometry import Geometry
 from .groups import Group, group, restore
 from .roots import find_move
-
-
-def _divide(bound: Tensor, lengths: Tensor) -> Tensor:
-    # An infinite bound stays out of the quotient, or the lengths' gradient would be 0 × ∞.
-    infinite = bound.isinf()
-    return torch.where(infinite, bound, bound.masked_fill(infinite, 0) / lengths)
 
 
 class RowBlock(Intervals):
@@ -32,7 +26,9 @@ class RowBlock(Intervals):
         self.lengths = lengths.masked_fill(lengths == 0, 1)
         each = self.lengths[..., None] if rows.indices is None else self.lengths[rows.indices[0]]
         lower, upper = (
-            self.lengths.new_full((1,), far) if bound is None else _divide(bound, self.lengths)
+            self.lengths.new_full((1,), far)
+            if bound is None
+            else map_finite(bound, lambda finite: finite / self.lengths)
             for bound, far in ((rows.lower, -math.inf), (rows.upper, math.inf))
         )
         self.precise = rows._replace(matrix=rows.matrix / each, lower=lower, upper=upper)

@@ -116,8 +116,10 @@ def stretch(polyhedron: Polyhedron, factors: Tensor, z: Tensor) -> Polyhedron:
 
 
 def _times(limit: Tensor | None, factors: Tensor) -> Tensor | None:
-    if limit is None:
-        return None
-    # An infinite limit stays out of the product, or the factors' gradient would be 0 × ∞.
+    return None if limit is None else map_finite(limit, factors.mul)
+
+
+def map_finite(limit: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+    """`change(limit)`. An infinite entry stays out of it, or a gradient would be 0 × ∞."""
     infinite = limit.isinf()
-    return torch.where(infinite, limit, limit.masked_fill(infinite, 0) * factors)
+    return torch.where(infinite, limit, change(limit.masked_fill(infinite, 0)))

@@ -28,8 +28,6 @@ def per_sample(tensor: Tensor, batch: Sequence[int], rank: int) -> Tensor:
 
 def spread(tensor: Tensor, batch: Sequence[int], shape: Sequence[int]) -> Tensor:
     """`tensor` as a contiguous float64 `(1 or batch, *shape)`."""
-    if tensor.ndim == 0 and tensor.is_cpu:
-        return tensor.new_full((1, *shape), tensor.item(), dtype=torch.float64)
     tensor = per_sample(tensor, batch, len(shape))
     if tensor.shape[1:] != shape:
         tensor = tensor.expand(-1, *shape)
