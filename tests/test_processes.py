@@ -19,8 +19,8 @@ from networks import Actuators, Coupled, Polyhedron, inputs, value_and_gradients
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from torch_dykstra.kernels import threads
-from torch_dykstra.kernels.tasks import claim
+from torch_dykstra.kernels.cpu import threads
+from torch_dykstra.kernels.cpu.tasks import claim
 
 ROOT = Path(__file__).parents[1]
 LARGE = 3000
@@ -189,7 +189,7 @@ def test_the_wheel_works_without_the_extras_and_with_nowhere_to_cache(tmp_path):
     assert "torch_dykstra/py.typed" in names
 
     # A file in the place of each cache folder makes it unwritable, even for root.
-    blocked = site / "torch_dykstra" / "kernels" / "__pycache__"
+    blocked = site / "torch_dykstra" / "kernels" / "cpu" / "__pycache__"
     blocked.touch()
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     environment = os.environ | places | {"PYTHONPATH": str(site)}

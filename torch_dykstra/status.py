@@ -16,3 +16,5 @@ class Status(IntEnum):
     """The sets are proved to have no point in common."""
     NOT_FINITE = 4
     """The input held NaN or infinity, or a set held NaN."""
+    UNBOUNDED = 5
+    """The objective has no lower bound on the sets (`solve_qp`)."""

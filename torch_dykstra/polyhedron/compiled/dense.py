@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels import dense, threads
+from ...kernels.cpu import dense, threads
 from ..face import Answer
 from ..form import Polyhedron
 from ..rows import Rows

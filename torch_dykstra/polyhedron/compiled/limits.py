@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels import limits, threads
+from ...kernels.cpu import limits, threads
 from ...status import Status
 from ..form import Polyhedron
 from ..stack import per_sample

@@ -8,8 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels import sparse, threads
-from ...kernels.components import Components, analyse
+from ...kernels.cpu import sparse, threads
+from ...kernels.cpu.components import Components, analyse
 from ...status import Status
 from ..face import Answer
 from ..form import Polyhedron

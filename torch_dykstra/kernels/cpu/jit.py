@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import ast
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,16 +21,22 @@ intrinsic: Callable[..., Any] = numba.extending.intrinsic
 
 
 @cache
-def _digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+def _digest(source: Path) -> str:
+    """Of a file, and of every file beside it that it imports."""
+    text, names = source.read_bytes(), []
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.ImportFrom) and node.level == 1:
+            names += [node.module] if node.module else [alias.name for alias in node.names]
+    imported = [_digest(source.with_name(f"{name}.py")).encode() for name in names]
+    return hashlib.sha256(b"".join([text, *imported])).hexdigest()
 
 
 class _Cache(FunctionCache):
     """Numba's own key misses changes to the other files that a kernel calls into."""
 
     def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
-        return (*super()._index_key(signature, codegen), _digest())
+        source = Path(self._py_func.__code__.co_filename)
+        return (*super()._index_key(signature, codegen), _digest(source))
 
     def save_overload(self, signature: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk must not stop a solve

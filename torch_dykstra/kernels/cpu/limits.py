@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from ..status import Status
+from ...status import Status
 from . import tiles
 from .jit import inline, kernel
 from .tasks import claim, stopped

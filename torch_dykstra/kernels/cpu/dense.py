@@ -6,7 +6,7 @@ A sample that the active-set method cannot vouch for is left to a sturdier one.
 import numpy as np
 from numpy import ndarray
 
-from ..status import Status
+from ...status import Status
 from .active_set import EPS, State, finish, magnitude, miss_of, new_state, place_at, solve, start
 from .basis import (
     Basis,
