@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels.cpu import dense, threads
+from ...kernels.cpu import active_set, threads
 from ..face import Answer
 from ..form import Polyhedron
 from ..rows import Rows
@@ -49,7 +49,7 @@ def solve(z: Tensor, polyhedron: Polyhedron, start: Tensor | None, accuracy: flo
     box = (table(polyhedron.lower), table(polyhedron.upper))
     problem = (table(z), matrix, low, high, *box, common, accuracy)
     outputs = (x.reshape(count, -1), held, sides, codes.reshape(count, -1), status, cycles)
-    threads.run(dense.project, count, seconds, *problem, *outputs)
+    threads.run(active_set.project, count, seconds, *problem, *outputs)
     return Answer._make(map(torch.from_numpy, (x, held, sides, codes, status, cycles)))
 
 
@@ -70,5 +70,5 @@ def tangent(
     v, mu, unsolved = np.empty(gradient.shape), np.empty(active.shape), np.zeros(count, bool)
     face = (active, array(codes).reshape(count, -1), boxed, common, max(1e-11, 32 * precision))
     outputs = (v.reshape(count, -1), mu, unsolved)
-    threads.run(dense.tangent, count, seconds / 2, g, h, matrix, *face, *outputs)
+    threads.run(active_set.adjoint, count, seconds / 2, g, h, matrix, *face, *outputs)
     return torch.from_numpy(v), torch.from_numpy(mu), unsolved

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels.cpu import limits, threads
+from ...kernels.cpu import rate_limits, threads
 from ...status import Status
 from ..form import Polyhedron
 from ..stack import per_sample
@@ -48,7 +48,7 @@ def project(z: Tensor, polyhedron: Polyhedron, tol: float) -> tuple[Tensor, Tens
     seconds = shape[1] * shape[2] * min(shape[1] + 8, 80) * points.itemsize * 1e-10
     tied, tol = polyhedron.previous is not None, max(tol, 4 * float(np.finfo(dtype).eps))
     outputs = (x.reshape(shape), codes.reshape(shape), status.reshape(-1))
-    threads.run(limits.project, shape[0], seconds, points, *given, tied, tol, *outputs)
+    threads.run(rate_limits.project, shape[0], seconds, points, *given, tied, tol, *outputs)
     if dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
         # Some entry is too near to what stands for infinity in float32.
         wide, *rest = project(z.double(), polyhedron, tol)
@@ -61,5 +61,5 @@ def average(gradient: Tensor, codes: Tensor, rated: bool) -> Tensor:
     values, face = (np.ascontiguousarray(array(t)).reshape(shape) for t in (gradient, codes))
     out = np.empty(gradient.shape, values.dtype)
     seconds = shape[1] * shape[2] * values.itemsize * 2e-10
-    threads.run(limits.average, shape[0], seconds, values, face, out.reshape(shape))
+    threads.run(rate_limits.adjoint, shape[0], seconds, values, face, out.reshape(shape))
     return torch.from_numpy(out)

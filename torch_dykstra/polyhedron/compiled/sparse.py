@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...kernels.cpu import sparse, threads
+from ...kernels.cpu import dual_newton, threads
 from ...kernels.cpu.components import Components, analyse
 from ...status import Status
 from ..face import Answer
@@ -46,7 +46,7 @@ def solve(
     problem = (*layout, table(z), values, *bounds, given, accuracy, budget)
     outputs = (x.reshape(count, -1), held, sides, codes.reshape(count, -1))
     taken = np.zeros((count, parts), np.int64)
-    threads.run(sparse.project, taken.size, seconds, *problem, *outputs, taken.reshape(-1))
+    threads.run(dual_newton.project, taken.size, seconds, *problem, *outputs, taken.reshape(-1))
     status = ~taken.all(1) * int(Status.MAX_CYCLES)
     return Answer._make(map(torch.from_numpy, (x, held, sides, codes, status, taken.max(1))))
 
@@ -69,5 +69,5 @@ def tangent(
     failed = np.zeros((count, parts), bool)
     outputs = (v.reshape(count, -1), mu, failed.reshape(-1))
     problem = (*layout, table(gradient), h, values, *face)
-    threads.run(sparse.tangent, failed.size, seconds / 4, *problem, *outputs)
+    threads.run(dual_newton.adjoint, failed.size, seconds / 4, *problem, *outputs)
     return torch.from_numpy(v), torch.from_numpy(mu), np.any(failed, axis=1)

@@ -7,11 +7,11 @@ sturdier one.
 import numpy as np
 from numpy import ndarray
 
-from . import faces, tiles
-from .ascent import BEFORE, NEWTON_STEPS, POINT, Dual, Shape, climb, slot_count
+from . import reduced_rows, tiles
 from .components import Components
-from .faces import GOAL, SOLUTION, Face, dot, push, slot_of
+from .dual_ascent import BEFORE, NEWTON_STEPS, POINT, Dual, Shape, maximise, slot_count
 from .jit import kernel, own, step
+from .reduced_rows import GOAL, SOLUTION, Face, dot, push, slot_of
 from .tasks import claim
 from .tiles import CODE, FALL, LOWER, RISE, UPPER, X, get
 from .vectors import LANES, aligned_zeros, largest, load, maximum, splat, store, total
@@ -40,7 +40,7 @@ def project(
 
     `limits` are lower, upper, rise, fall and previous, each with no columns if it is absent.
     """
-    face, per_row = faces.new_face(layout.most), np.zeros((7, layout.most[0]))
+    face, per_row = reduced_rows.new_face(layout.most), np.zeros((7, layout.most[0]))
     dual = Dual(per_row[0], per_row[1], per_row[2], per_row[3], per_row[4], per_row[5], per_row[6])
     work = aligned_zeros(BEFORE + 1, layout.most[2])
     scratch = aligned_zeros(1, tiles.scratch_size(steps))[0]
@@ -49,7 +49,7 @@ def project(
         rows = layout.rows[layout.row_starts[c] : layout.row_starts[c + 1]]
         actuators = layout.actuators[layout.actuator_starts[c] : layout.actuator_starts[c + 1]]
         previous = own(limits[4], b)
-        height = faces.take_rows(face, layout, c, own(values, b))
+        height = reduced_rows.take_rows(face, layout, c, own(values, b))
         shape = Shape(height, len(actuators), steps, len(previous) > 0)
         _gather(work[POINT], z[b], 0.0, actuators, steps, width)
         for field in (LOWER, UPPER, RISE, FALL):
@@ -59,7 +59,7 @@ def project(
         cycles[task] = 0
         if _pose(face, dual, rows, own(row_lower, b), own(row_upper, b), multipliers[b]):
             most = min(budget, NEWTON_STEPS) if gap < np.inf else 0
-            taken, scale = climb(face, dual, work, shape, extent, accuracy, most, scratch, queue)
+            taken, scale = maximise(face, dual, work, shape, extent, accuracy, most, scratch, queue)
             cycles[task] = taken if gap <= accuracy * scale else 0
         _report(face, dual, rows, multipliers[b], sides[b])
         for actuator in range(len(actuators)):
@@ -124,7 +124,7 @@ def _report(face: Face, dual: Dual, rows: ndarray, multipliers: ndarray, sides: 
 
 
 @kernel
-def tangent(
+def adjoint(
     queue: ndarray,
     layout: Components,
     steps: int,
@@ -140,15 +140,15 @@ def tangent(
     unsolved: ndarray,
 ) -> None:
     """One more Newton system, on the final face. `unsolved` is per task."""
-    face = faces.new_face(layout.most)
+    face = reduced_rows.new_face(layout.most)
     tiled, moves = np.zeros(layout.most[2]), np.zeros(layout.most[2] + 2)
     for task in claim(queue):
         b, c = divmod(task, len(layout.row_starts) - 1)
         rows = layout.rows[layout.row_starts[c] : layout.row_starts[c + 1]]
         actuators = layout.actuators[layout.actuator_starts[c] : layout.actuator_starts[c + 1]]
-        faces.take_rows(face, layout, c, own(values, b))
+        reduced_rows.take_rows(face, layout, c, own(values, b))
         _gather(tiled, codes[b], 0.0, actuators, steps, width)
-        runs, count = faces.find_runs(face, tiled, len(actuators), steps), 0
+        runs, count = reduced_rows.find_runs(face, tiled, len(actuators), steps), 0
         for i, row in enumerate(rows):
             mu[b, row], face.members[count] = 0.0, i
             count += sides[b, row] != 0
@@ -188,7 +188,7 @@ def _split(
     if extent == 0:
         extent = 1.0
     for attempt in range(3):
-        faces.restrict(face, count)
+        reduced_rows.restrict(face, count)
         sound = True
         for i in range(count):
             row = face.members[i]
@@ -196,7 +196,7 @@ def _split(
             face.vectors[GOAL, i], sound = miss, sound and abs(miss) <= accuracy
         if sound or attempt == 2:
             break
-        faces.solve(face, count, runs, 0.0, 0.5 * accuracy, min(4 * count + 10, 2000), queue)
+        reduced_rows.solve(face, count, runs, 0.0, 0.5 * accuracy, min(4 * count + 10, 2000), queue)
         for i in range(count):
             row, force = face.members[i], face.vectors[SOLUTION, i] * extent
             mu[rows[row]] += force * face.scales[row]

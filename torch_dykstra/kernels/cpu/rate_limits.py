@@ -92,7 +92,7 @@ _ONES = np.ones(BYTES, np.int8)
 
 
 @kernel
-def average(queue: ndarray, gradient: ndarray, codes: ndarray, out: ndarray) -> None:
+def adjoint(queue: ndarray, gradient: ndarray, codes: ndarray, out: ndarray) -> None:
     """Average the gradient over each run of linked steps, or zero it if a limit holds the run."""
     _, steps, width = gradient.shape
     lanes = lanes_of(gradient)

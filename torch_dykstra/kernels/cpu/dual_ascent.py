@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from . import faces, tiles
-from .faces import GOAL, SOLUTION, Face, dot, push
+from . import reduced_rows, tiles
 from .jit import inline, step
+from .reduced_rows import GOAL, SOLUTION, Face, dot, push
 from .tasks import stopped
 from .tiles import CODE, X, Z, get, put
 from .vectors import LANES, largest, maximum, splat, total
@@ -112,9 +112,9 @@ def _find_direction(
         dual.direction[i] = -dual.held[i]
         face.members[count], face.vectors[GOAL, count] = i, dual.misses[i]
         count += stays
-    runs = faces.find_runs(face, codes, shape.actuators, shape.steps)
-    faces.restrict(face, count)
-    taken = faces.solve(face, count, runs, damping, accuracy, budget, queue)
+    runs = reduced_rows.find_runs(face, codes, shape.actuators, shape.steps)
+    reduced_rows.restrict(face, count)
+    taken = reduced_rows.solve(face, count, runs, damping, accuracy, budget, queue)
     for j in range(count):
         dual.direction[face.members[j]] = face.vectors[SOLUTION, j]
     return taken
@@ -133,7 +133,7 @@ def _try_step(dual: Dual, height: int, length: float) -> float:
 
 
 @step
-def climb(
+def maximise(
     face: Face,
     dual: Dual,
     work: ndarray,
