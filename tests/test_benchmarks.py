@@ -288,6 +288,7 @@ PUBLIC = Path(__file__).parents[2] / "shared" / "data" / "polyhedra"
 
 
 @pytest.mark.skipif(not PUBLIC.is_dir(), reason="needs the Maros-Mészáros feasible sets")
+@pytest.mark.slow
 def test_the_public_polyhedra_are_right_with_finite_gradients():
     with td.backend("auto"):
         outcomes = {
