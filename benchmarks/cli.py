@@ -4,13 +4,16 @@ import argparse
 import platform
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from benchmarks.compare import compare
+from benchmarks.files import find_files
 from benchmarks.growth import growth, start_up
 from benchmarks.measure import Run
 from benchmarks.peers import PEERS
-from benchmarks.polyhedra import find_files, polyhedra
+from benchmarks.polyhedra import batteries, polyhedra
+from benchmarks.ratios import ratios
 from benchmarks.report import hardware
 from benchmarks.warm_start import warm_start
 from benchmarks.workloads import WORKLOADS
@@ -26,27 +29,30 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if arguments.growth and platform.libc_ver()[0] != "glibc":
         parser.error("--growth reads the resident memory from Linux with glibc")
-    if arguments.polyhedra and arguments.workloads:
-        parser.error("--polyhedra solves files, so it takes no workloads")
-    names = arguments.workloads or list(WORKLOADS)
+    if "grid" in arguments.workloads and not arguments.grid:
+        parser.error("the grid workload needs a file: pass --grid PATH")
+    names = arguments.workloads or [name for name in WORKLOADS if name != "grid" or arguments.grid]
     run = Run(**{field.name: getattr(arguments, field.name) for field in fields(Run)})
 
     backend = f" Our layer is on its {run.backend} back end." if run.backend else ""
     print(f"{hardware()}. Seed {run.seed}.{backend}")
-    if arguments.polyhedra:
-        polyhedra(run, arguments.polyhedra)
-    elif arguments.growth:
-        growth(run, names)
-    elif arguments.start_up:
-        start_up(run, names)
-    elif arguments.warm_start:
-        warm_start(run, names)
-    elif arguments.plot:
-        from benchmarks.tradeoff import plot  # Only this task needs Matplotlib.
+    tasks = [
+        (arguments.ratios, partial(ratios, run, names)),
+        (arguments.polyhedra, partial(polyhedra, run, arguments.polyhedra)),
+        (arguments.batteries, partial(batteries, run, arguments.batteries)),
+        (arguments.growth, partial(growth, run, names)),
+        (arguments.start_up, partial(start_up, run, names)),
+        (arguments.warm_start, partial(warm_start, run, names)),
+        (arguments.plot, partial(_plot, run, names, arguments.plot)),
+    ]
+    for task in [task for is_asked, task in tasks if is_asked] or [partial(compare, run, names)]:
+        task()
 
-        plot(run, names, arguments.plot)
-    else:
-        compare(run, names)
+
+def _plot(run: Run, names: Sequence[str], path: Path) -> None:
+    from benchmarks.tradeoff import plot  # Only this task needs Matplotlib.
+
+    plot(run, names, path)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -61,9 +67,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--batch", type=_count, help="samples in a batch, in place of each workload's own")
     add("--checked", type=_count, help="samples that the oracle solves (default: all)")
     add("--duration", type=_seconds, default=Run.duration, help="seconds per timing (default: 1)")
+    add("--grid", type=_file, metavar="PATH", help="the .npz file of the grid workload")
 
-    add = parser.add_argument_group("other tasks").add_mutually_exclusive_group().add_argument
+    add = parser.add_argument_group("other tasks, which may be combined").add_argument
+    add("--ratios", action="store_true", help="each workload beside its one rival and its target")
     add("--polyhedra", type=_files, metavar="PATH", help="solve an .npz file, or a folder of them")
+    add("--batteries", type=_count, metavar="N", help="solve N draws of battery beside Clarabel")
     add("--growth", action="store_true", help="growth of time and memory with the problem's size")
     add("--start-up", action="store_true", help="time to a new process's first answer")
     add("--warm-start", action="store_true", help="the saving on a sequence of nearby problems")
@@ -114,3 +123,8 @@ def _files(text: str) -> list[Path]:
         return find_files(Path(text))
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def _file(text: str) -> Path:
+    _require(Path(text).is_file(), text, "an .npz file")
+    return _files(text)[0]

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import torch
 
 from benchmarks.measure import (
-    OUR_TOLERANCE,
-    PEER_TOLERANCE,
     Run,
     Score,
     expected,
@@ -15,7 +13,9 @@ from benchmarks.measure import (
     measure_clamp,
     measure_ours,
     measure_peer,
+    our_tolerance,
 )
+from benchmarks.peers import PEER_TOLERANCE
 from benchmarks.problems import Answer
 from benchmarks.report import figure, print_heading, print_notes, print_table, yes_or_no
 from benchmarks.timing import in_own_process
@@ -50,15 +50,15 @@ def summary_row(name: str, ours: Variant, peers: dict[str, Score]) -> list[str]:
     row = [name, figure(score.microseconds), f"{score.error:.1e}", figure(ours.clamp)]
     counting = {peer: s for peer, s in peers.items() if s.error <= PEER_TOLERANCE}
     sound = {peer: s for peer, s in counting.items() if s.gradient_error <= PEER_TOLERANCE}
-    return [*row, *_fastest(counting, score), *_fastest(sound, score)]
+    return [*row, *_fastest(counting, score, name), *_fastest(sound, score, name)]
 
 
-def _fastest(peers: dict[str, Score], ours: Score) -> list[str]:
+def _fastest(peers: dict[str, Score], ours: Score, workload: str) -> list[str]:
     if not peers:
         return ["none", "", ""]
     name = min(peers, key=lambda peer: peers[peer].microseconds)
     ratio = f"{figure(peers[name].microseconds / ours.microseconds)}×"
-    verdict = ratio if ours.error <= OUR_TOLERANCE else "none: our error is too large"
+    verdict = ratio if ours.error <= our_tolerance(workload) else "none: our error is too large"
     return [name, figure(peers[name].microseconds), verdict]
 
 

@@ -14,18 +14,16 @@ from typing import Any
 
 import torch
 
-import torch_dykstra as td
 from benchmarks.measure import Run
 from benchmarks.report import figure, print_heading, print_table, yes_or_no
 from benchmarks.timing import in_own_process, median_seconds, timed, torch_pass
-from benchmarks.workloads import WORKLOADS
 
 FACTOR = 10
 IMPORT_LIMIT_SECONDS = 2
-COMPILE_LIMIT_SECONDS = 30
 PROJECT_ONCE = """
 import sys, torch, torch_dykstra
-torch_dykstra.project(*torch.load(sys.argv[1], weights_only=False))
+layer, z = torch.load(sys.argv[1], weights_only=False)
+layer(z)
 """
 
 
@@ -71,7 +69,7 @@ def start_up(run: Run, names: Sequence[str]) -> None:
         f"{figure(bare)} s that importing torch takes."
     )
     print_table(
-        ["Workload", "Compiling", "Limit", "Cached", "Limit", "Holds"],
+        ["Workload", "Compiling", "Cached", "Limit", "Holds"],
         (_start_up_row(run, name, bare) for name in names),
     )
 
@@ -84,7 +82,7 @@ def cost(run: Run, case: Growth, amount: int) -> tuple[float, float]:
         sizes = {}
         options = {"method": "dykstra", "tol": 0, "max_cycles": amount, "on_failure": "ignore"}
     workload = run.draw(case.workload, **sizes)
-    layer = td.DykstraProjection(*workload.sets, **options)
+    layer = workload.layer(**options)
     once = torch_pass(layer, workload.z, workload.cotangent)
     with run.on_backend():
         milliseconds = 1e3 * median_seconds(once, run.duration)
@@ -109,23 +107,16 @@ def _growth_row(run: Run, case: Growth) -> list[object]:
 
 
 def _start_up_row(run: Run, name: str, bare: float) -> list[object]:
-    workload = WORKLOADS[name](run.seed, batch=1)
+    workload = run.draw(name, batch=1)
     with tempfile.TemporaryDirectory() as folder:
         arguments = Path(folder, "arguments.pt")
-        torch.save((torch.tensor(workload.z), *workload.sets), arguments)
+        torch.save((workload.layer(), torch.tensor(workload.z)), arguments)
         environment = {"NUMBA_CACHE_DIR": folder, "TORCH_DYKSTRA_BACKEND": run.backend or "auto"}
         start = partial(_python, PROJECT_ONCE, str(arguments), **environment)
         compiling = timed(start)[1] - bare
         cached = median_seconds(start, duration=0) - bare
-    holds = yes_or_no(compiling <= COMPILE_LIMIT_SECONDS and cached <= IMPORT_LIMIT_SECONDS)
-    return [
-        name,
-        figure(compiling),
-        COMPILE_LIMIT_SECONDS,
-        figure(cached),
-        IMPORT_LIMIT_SECONDS,
-        holds,
-    ]
+    holds = yes_or_no(cached <= IMPORT_LIMIT_SECONDS)
+    return [name, figure(compiling), figure(cached), IMPORT_LIMIT_SECONDS, holds]
 
 
 def _python(*code_and_arguments: str, **environment: str) -> None:

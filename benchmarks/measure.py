@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,18 +14,17 @@ import torch
 from numpy.typing import ArrayLike
 
 import torch_dykstra as td
-from benchmarks.oracle import reference
-from benchmarks.peers import PEERS
+from benchmarks.peers import PEER_TOLERANCE, PEERS
 from benchmarks.problems import Answer
 from benchmarks.timing import in_kept_process, median_seconds, timed, torch_pass
-from benchmarks.workloads import WORKLOADS, Workload
+from benchmarks.workloads import CURVED, WORKLOADS, Workload
 
 OUR_TOLERANCE = 1e-8
-PEER_TOLERANCE = 1e-3
+OUR_CURVED_TOLERANCE = 1e-6
 SWEEP_SECONDS = 15
 
 T = TypeVar("T")
-Layer = Callable[[torch.Tensor], torch.Tensor]
+Layer = Callable[[torch.Tensor], Any]
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,12 @@ class Run:
     batch: int | None = None
     checked: int | None = None
     duration: float = 1.0
+    grid: Path | None = None
 
     def draw(self, name: str, **sizes: int) -> Workload:
         batch = {"batch": self.batch} if self.batch and name != "single" else {}
-        return WORKLOADS[name](self.seed, **batch | sizes)
+        files = [self.grid] if name == "grid" else []
+        return WORKLOADS[name](self.seed, *files, **batch | sizes)
 
     def on_backend(self) -> AbstractContextManager[object]:
         return td.backend(self.backend) if self.backend else nullcontext()
@@ -58,10 +60,13 @@ class Score:
     gradient_error: float
 
 
+def our_tolerance(name: str) -> float:
+    return OUR_CURVED_TOLERANCE if name in CURVED else OUR_TOLERANCE
+
+
 def expected(run: Run, name: str) -> Answer:
     workload = run.draw(name)
-    samples = run.checked or len(workload.z)
-    return workload.join([reference(problems) for problems in workload.cut(samples)])
+    return workload.reference(run.checked or len(workload.z))
 
 
 def measure_ours(
@@ -73,7 +78,7 @@ def measure_ours(
     **options: Any,
 ) -> Score:
     workload = run.draw(name)
-    layer = td.DykstraProjection(*workload.sets, **options).to(dtype)
+    layer = workload.layer(**options).to(dtype)
     with run.on_backend():
         errors = _errors(answer, *torch_pass(layer, workload.z, workload.cotangent, dtype)())
         microseconds = _microseconds(layer, workload, dtype, backward, run.duration)
@@ -86,12 +91,21 @@ def measure_clamp(run: Run, name: str, dtype: torch.dtype, backward: bool) -> fl
     return _microseconds(clamp, run.draw(name), dtype, backward, run.duration / 4)
 
 
+def measure_eigh(run: Run, name: str) -> float:
+    """Microseconds per sample for one eigendecomposition of the batch, with no backward pass."""
+    return _microseconds(torch.linalg.eigh, run.draw(name), torch.float64, False, run.duration / 4)
+
+
 def measure_peer(run: Run, name: str, answer: Answer, peer: str) -> Score:
     """The peer at its cheapest effort that counts, or else at its greatest."""
     efforts = PEERS[peer].efforts
-    for effort in efforts[efforts.index(PEERS[peer].forms[name].first_effort) :]:
-        attempt = _attempt(run, name, answer, peer, effort)
-        if attempt.first.error <= PEER_TOLERANCE:
+    efforts = efforts[efforts.index(PEERS[peer].forms[name].first_effort) :]
+    attempts = (_attempt(run, name, answer, peer, effort) for effort in efforts)
+    if PEERS[peer].is_always_exact:
+        scores = [attempt.score(run.duration / 2) for attempt in attempts]
+        return min(scores, key=lambda score: score.microseconds)
+    for attempt in attempts:
+        if attempt.first.error <= PEERS[peer].tolerance:
             break
     return attempt.score(run.duration)
 
@@ -113,9 +127,11 @@ def sweep_peer(run: Run, name: str, answer: Answer, peer: str) -> list[Score]:
 def for_each_peer(
     job: Callable[[Run, str, Answer, str], T], run: Run, name: str, answer: Answer
 ) -> tuple[dict[str, T], list[str]]:
-    """The job's result for each peer that ran, and a sentence on each that did not."""
+    """The job's result for each peer that takes the workload, or a sentence on why not."""
     results, notes = {}, []
     for peer in run.peers:
+        if name not in PEERS[peer].forms:
+            continue
         if reason := PEERS[peer].reason_to_skip(name, run.patient):
             notes.append(f"{peer} is skipped: {reason}.")
             continue

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from benchmarks.measure import (
     OUR_TOLERANCE,
-    PEER_TOLERANCE,
     Run,
     Score,
     expected,
@@ -20,7 +19,7 @@ from benchmarks.measure import (
     measure_ours,
     sweep_peer,
 )
-from benchmarks.peers import PEERS
+from benchmarks.peers import PEER_TOLERANCE, PEERS
 from benchmarks.problems import Answer
 from benchmarks.report import figure, hardware, print_heading, print_notes, print_table
 from benchmarks.timing import in_own_process

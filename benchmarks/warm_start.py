@@ -6,7 +6,6 @@ from functools import partial
 
 import torch
 
-import torch_dykstra as td
 from benchmarks.measure import Run
 from benchmarks.report import figure, print_heading, print_table
 from benchmarks.timing import in_own_process, timed
@@ -30,7 +29,7 @@ def warm_start(run: Run, names: Sequence[str]) -> None:
 
 def _follow(run: Run, name: str, drift: float) -> list[str]:
     workload = run.draw(name)
-    layer = td.DykstraProjection(*workload.sets)
+    layer = workload.layer()
     z = torch.tensor(workload.z)
     generator = torch.Generator().manual_seed(run.seed)
     records, differences = [], []

@@ -3,6 +3,7 @@
 import io
 import os
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,11 +12,13 @@ import pytest
 from scipy import sparse
 
 import torch_dykstra as td
-from benchmarks import compare, growth, measure, polyhedra, tradeoff, warm_start
+from benchmarks import compare, growth, measure, polyhedra, ratios, tradeoff, warm_start
 from benchmarks.cli import main
+from benchmarks.files import read
 from benchmarks.measure import Run, Score
-from benchmarks.oracle import reference
+from benchmarks.oracles.conic import reference
 from benchmarks.peers import PEERS
+from benchmarks.polyhedra import STORED_TOLERANCE
 from benchmarks.problems import Problems
 from benchmarks.report import figure
 from benchmarks.timing import in_kept_process, in_own_process, median_seconds, torch_pass
@@ -28,8 +31,14 @@ TINY = {
     "dense": {"batch": 3, "size": 10},
     "small": {"batch": 5},
     "single": {},
-    # Large enough to go to Clarabel, where the others go to DAQP.
+    # Large enough to go to PIQP, where the others go to DAQP.
     "sparse": {"batch": 2, "size": 210},
+    "sparsemax": {"batch": 3, "size": 50},
+    "sinkhorn": {"batch": 2, "size": 5},
+    "sinkhorn-small": {"batch": 3},
+    "thrust": {"batch": 2, "steps": 6},
+    "correlation": {"batch": 2, "size": 4},
+    "battery": {"steps": 48},
 }
 BRIEF = ["--batch", "3", "--duration", "0"]
 
@@ -39,6 +48,8 @@ def in_this_process(monkeypatch):
     """Starting a process for each measurement would take most of these tests' time."""
     for module in (compare, growth, tradeoff, warm_start):
         monkeypatch.setattr(module, "in_own_process", lambda job, *arguments: job(*arguments))
+    monkeypatch.setattr(ratios, "_as_ourselves", lambda job, *arguments: job(*arguments))
+    monkeypatch.setattr(measure, "in_kept_process", lambda _, job, *arguments: job(*arguments))
 
 
 def table_rows(text, first_cell):
@@ -53,18 +64,17 @@ def refusal(capsys, *arguments):
     return capsys.readouterr().err.splitlines()[-1]
 
 
-@pytest.mark.parametrize("name", WORKLOADS)
+@pytest.mark.parametrize("name", TINY)
 def test_the_layer_and_the_peers_are_set_the_same_problem(name):
     workload = WORKLOADS[name](1, **TINY[name])
-    answer = workload.join([reference(problems) for problems in workload.cut(len(workload.z))])
-    layer = td.DykstraProjection(*workload.sets)
-    x, gradient = torch_pass(layer, workload.z, workload.cotangent)()
+    answer = workload.reference(len(workload.z))
+    x, gradient = torch_pass(workload.layer(), workload.z, workload.cotangent)()
     assert np.abs(answer.x - workload.z).max() > 0.1
     np.testing.assert_allclose(x, answer.x, rtol=0, atol=1e-8)
     np.testing.assert_allclose(gradient, answer.gradient, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", WORKLOADS)
+@pytest.mark.parametrize("name", TINY)
 def test_joining_undoes_cutting(name):
     workload = WORKLOADS[name](0, **TINY[name])
     z, cotangent = workload.join([(piece.z, piece.cotangent) for piece in workload.cut(1)])
@@ -154,6 +164,47 @@ def test_a_peer_solves_the_problem_that_it_is_set(peer, name):
     assert score.gradient_error < 0.1
 
 
+@pytest.mark.parametrize(
+    ("peer", "name"),
+    [("entmax", "sparsemax"), ("sinkhorn-loop", "sinkhorn"), ("moreau-ipm", "thrust")],
+)
+def test_a_rival_agrees_with_the_oracle(peer, name):
+    if find_spec(PEERS[peer].package) is None:
+        pytest.skip(f"{peer} is not installed")
+    run = Run(batch=2, duration=0)
+    score = measure.measure_peer(run, name, measure.expected(run, name), peer)
+    assert score.error <= PEERS[peer].tolerance
+    assert score.gradient_error < 0.01
+
+
+@pytest.mark.parametrize(
+    ("microseconds", "error", "holds"), [(10, 1e-8, "yes"), (11, 0, "**no**"), (1, 2e-8, "**no**")]
+)
+def test_a_target_holds_if_both_speed_and_error_do(
+    in_this_process, monkeypatch, capsys, microseconds, error, holds
+):
+    peers = {"moreau-ipm": Score("", 1, 1, 2e-3, 0), "moreau-active-set": Score("", 1, 3000, 0, 0)}
+    monkeypatch.setattr(ratios, "expected", lambda *_: None)
+    monkeypatch.setattr(ratios, "measure_ours", lambda *_: Score("", 1, microseconds, error, 0))
+    monkeypatch.setattr(ratios, "for_each_peer", lambda *_: (peers, []))
+    main(["actuators", "--ratios"])
+    (row,) = table_rows(capsys.readouterr().out, "actuators")
+    assert (row[4], row[-3:]) == ("moreau-active-set", [figure(3000 / microseconds), "300", holds])
+
+
+def test_the_ratios_name_each_rival(in_this_process, monkeypatch, capsys):
+    monkeypatch.setattr(ratios, "CYCLES", 3)
+    main(["single", "small", "sinkhorn", "--ratios", "--peers", "sinkhorn-loop", *BRIEF])
+    output = capsys.readouterr().out
+    rivals = {"single, forward only": "torch.clamp", "small": "none", "sinkhorn": "sinkhorn-loop"}
+    for label, rival in rivals.items():
+        (row,) = table_rows(output, label)
+        assert float(row[2]) < 1e-8 and row[4] == rival
+    for method in ratios.COMPILED_METHODS:
+        (row,) = table_rows(output, method)
+        assert float(row[3]) < 1e-8
+
+
 @pytest.mark.parametrize("peer", PEERS.values(), ids=PEERS)
 def test_each_form_names_a_workload_and_an_effort(peer):
     assert set(peer.forms) <= set(WORKLOADS)
@@ -209,6 +260,8 @@ def test_the_plot_is_written(in_this_process, tmp_path, capsys):
         (["--plot", "plot.txt"], "expected a .png"),
         (["--plot", "no/such/folder/plot.png"], "a folder that exists"),
         (["--polyhedra", "no/such/folder"], "does not exist"),
+        (["grid"], "pass --grid PATH"),
+        (["--grid", "."], "expected an .npz file"),
     ],
 )
 def test_a_bad_argument_is_named(capsys, arguments, message):
@@ -246,12 +299,36 @@ def test_each_polyhedron_gets_its_verdict(tmp_path, capsys):
         ("empty", "INFEASIBLE", "**wrong**"),
     ]:
         (row,) = table_rows(output, name)
-        assert (row[1:4], row[-2:]) == (["1", "2", status], ["yes", verdict])
+        assert (row[1:3], row[-2:]) == (["2", status], ["yes", verdict])
     assert "Of 3: 1 right, 0 unfinished, 2 wrong" in output
 
 
 def test_an_unfinished_polyhedron_is_never_right():
-    assert polyhedra.Outcome(td.Status.MAX_CYCLES, 9, 0.0, 1.0, True).verdict == "unfinished"
+    assert polyhedra.Outcome(td.Status.MAX_CYCLES, 0, 1e-5, True, 1, 1).verdict == "unfinished"
+
+
+@pytest.mark.parametrize(
+    ("ours", "clarabel", "is_cliff"), [(0.5, 0.1, False), (0.51, 0.1, True), (0.02, 1e-4, False)]
+)
+def test_a_cliff_is_both_slower_than_clarabel_and_slow(ours, clarabel, is_cliff):
+    assert polyhedra.Outcome(td.Status.CONVERGED, 0, 1, True, ours, clarabel).is_cliff == is_cliff
+
+
+def test_each_battery_is_another_draw(monkeypatch, capsys):
+    monkeypatch.setitem(WORKLOADS, "battery", partial(WORKLOADS["battery"], **TINY["battery"]))
+    main(["--batteries", "2", "--seed", "3"])
+    output = capsys.readouterr().out
+    assert table_rows(output, "seed 4") and "Of 2: 2 right" in output
+
+
+def test_a_grid_varies_the_demand_of_its_file(tmp_path):
+    path = tmp_path / "two_generators.npz"
+    path.write_bytes(triangle(lower=[1], box_upper=[0.7, 0.7]))
+    run = Run(batch=20, duration=0, grid=path)
+    answer = measure.expected(run, "grid")
+    demand = answer.x.sum(axis=1)
+    assert 0.76 < demand.min() < 0.9 < demand.max() < 1.05
+    assert measure.measure_ours(run, "grid", answer).error < 1e-8
 
 
 BAD_FILES = {
@@ -292,7 +369,8 @@ PUBLIC = Path(__file__).parents[2] / "shared" / "data" / "polyhedra"
 def test_the_public_polyhedra_are_right_with_finite_gradients():
     with td.backend("auto"):
         outcomes = {
-            path.stem: polyhedra.solve(polyhedra.read(path)) for path in PUBLIC.glob("*.npz")
+            path.stem: polyhedra.judge(*polyhedra.stored_case(read(path)), STORED_TOLERANCE)
+            for path in PUBLIC.glob("*.npz")
         }
     assert len(outcomes) == 49
     assert not {n: o for n, o in outcomes.items() if o.verdict != "right" or not o.finite_gradient}

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from importlib.util import find_spec
 
-from benchmarks.problems import Problems
+from benchmarks.problems import Points
 from benchmarks.timing import Pass
 
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-12)
 ITERATIONS = (10, 20, 30, 40, 50, 70, 100, 140, 200, 280, 400, 560, 800, 1120, 1600, 3200)
-TOO_LARGE = "it needs dense matrices, and these have thousands of rows and columns"
+PEER_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,24 +27,28 @@ class Form:
 
 @dataclass(frozen=True)
 class Peer:
-    """A peer, with its efforts from the cheapest up. It has no form for a hopeless workload."""
+    """A peer, with its efforts from the cheapest up.
+
+    It has no form for a workload that it cannot state, or that is far too large for it. It counts
+    if its error is within `tolerance`. If it `is_always_exact`, its efforts are in no order.
+    """
 
     package: str
     effort_name: str
     efforts: tuple[float, ...]
     forms: dict[str, Form]
     settings: dict[str, object] = field(default_factory=dict)
+    tolerance: float = PEER_TOLERANCE
+    is_always_exact: bool = False
 
     def reason_to_skip(self, workload: str, patient: bool) -> str | None:
         if find_spec(self.package) is None:
             return "it is not installed"
-        if workload not in self.forms:
-            return TOO_LARGE
         if self.forms[workload].is_slow and not patient:
             return "it needs many seconds a sample here (--patient runs it)"
         return None
 
-    def prepare(self, problems: Problems, form: Form, effort: float) -> Pass:
+    def prepare(self, problems: Points, form: Form, effort: float) -> Pass:
         module = import_module(f"{__name__}.{self.package}")
         return module.prepare(problems, effort, **self.settings, **form.settings)
 
@@ -58,7 +62,6 @@ def _pinet(iterations: int, sigma: float, backward_iterations: int) -> Form:
     return Form(None, iterations, {"sigma": sigma, "backward_iterations": backward_iterations})
 
 
-# `single` starts from the effort of `small`: a user cannot tune for one sample in advance.
 PEERS = {
     "moreau-active-set": Peer(
         "moreau",
@@ -71,6 +74,9 @@ PEERS = {
             "dense": Form(256, 1e-6),
             "small": Form(None, 1e-6),
             "single": Form(None, 1e-6),
+            "turnover": Form(None, 1e-6),
+            "grid": Form(4, 1e-6),
+            "battery": Form(None, 1e-6, is_slow=True),
         },
         {"solver": "active_set"},
     ),
@@ -83,8 +89,14 @@ PEERS = {
             "coupled": Form(4, 1e-5),
             "dense": Form(32, 1e-5),
             "small": Form(None, 1e-6),
-            "single": Form(None, 1e-6),
+            "single": Form(None, 1e-3),
             "sparse": Form(2, 1e-7),
+            "portfolio": Form(None, 1e-4),
+            "turnover": Form(None, 1e-3),
+            "friction": Form(None, 1e-5),
+            "thrust": Form(None, 1e-4),
+            "grid": Form(16, 1e-6),
+            "battery": Form(None, 1e-6, is_slow=True),
         },
         {"solver": "ipm"},
     ),
@@ -135,7 +147,21 @@ PEERS = {
             "coupled": _pinet(100, 0.05, 10),
             "dense": _pinet(30, 0.15, 5),
             "small": _pinet(280, 0.05, 25),
-            "single": _pinet(280, 0.05, 25),
+            "single": _pinet(30, 0.05, 25),
         },
+    ),
+    "entmax": Peer(
+        "entmax", "k", (4, 8, 16, 32, 64), {"sparsemax": Form(None, 4)}, is_always_exact=True
+    ),
+    "sinkhorn-loop": Peer(
+        "torch",
+        "marginals",
+        (1e-5, 3e-6, 1e-6, 3e-7),
+        {
+            "sinkhorn": Form(None, 1e-5),
+            "sinkhorn-small": Form(None, 1e-5),
+            "sinkhorn-peaked": Form(None, 3e-7),
+        },
+        tolerance=1e-6,
     ),
 }

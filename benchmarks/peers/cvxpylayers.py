@@ -12,7 +12,7 @@ LARGEST_SERIAL = 20
 
 
 def prepare(problems: Problems, tol: float, solver: str, mode: str) -> Pass:
-    matrix, bounds, equalities = problems.conic()
+    matrix, bounds, equalities, _ = problems.conic()
     m, n = matrix.shape[-2:]
     x, z, b = cp.Variable(n), cp.Parameter(n), cp.Parameter(m)
     A, parameters, values = matrix, [z, b], [torch.tensor(bounds)]

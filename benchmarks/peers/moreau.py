@@ -11,7 +11,8 @@ from benchmarks.timing import Pass, torch_pass
 
 
 def prepare(problems: Problems, tol: float, solver: str) -> Pass:
-    A, b, equalities = problems.conic()
+    form = problems.conic()
+    A, b = form.A, form.b
     m, n = A.shape[-2:]
     if isinstance(A, np.ndarray):
         used = A.any(axis=0)
@@ -35,11 +36,15 @@ def prepare(problems: Problems, tol: float, solver: str) -> Pass:
         P_col_indices=torch.arange(n),
         A_row_offsets=torch.tensor(pattern.indptr, dtype=torch.int64),
         A_col_indices=torch.tensor(pattern.indices, dtype=torch.int64),
-        cones=moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=m - equalities),
+        cones=moreau.Cones(
+            num_zero_cones=form.equalities,
+            num_nonneg_cones=form.inequalities,
+            so_cone_dims=list(form.cones),
+        ),
         settings=settings,
     )
     entries, bounds = torch.tensor(values), torch.tensor(b)
-    identity = entries.new_ones(*entries.shape[:-1], n)
+    weights = torch.tensor(problems.weights()).expand(*entries.shape[:-1], n).contiguous()
     return torch_pass(
-        lambda z: layer.solve(identity, entries, -z, bounds).x, problems.z, problems.cotangent
+        lambda z: layer.solve(weights, entries, -z, bounds).x, problems.z, problems.cotangent
     )

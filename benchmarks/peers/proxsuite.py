@@ -1,7 +1,9 @@
 """ProxSuite's QPLayer, which takes two-sided dense rows."""
 
+from types import SimpleNamespace
+
 import torch
-from proxsuite.torch.qplayer import QPFunction
+from proxsuite.torch import qplayer
 
 from benchmarks.problems import Problems, to_dense
 from benchmarks.timing import Pass, torch_pass
@@ -15,7 +17,9 @@ def prepare(problems: Problems, eps: float) -> Pass:
     equalities = A[..., equal, :], upper[:, equal]
     inequalities = A[..., ~equal, :], lower[:, ~equal], upper[:, ~equal]
     identity = torch.eye(problems.z.shape[1], dtype=torch.float64)
-    layer = QPFunction(eps=eps, omp_parallel=True)
+    # The layer takes half of the processors that it counts, and has no setting for that.
+    qplayer.os = SimpleNamespace(cpu_count=lambda: 2 * torch.get_num_threads())
+    layer = qplayer.QPFunction(eps=eps, omp_parallel=True)
     return torch_pass(
         lambda z: layer(identity, -z, *equalities, *inequalities)[0], problems.z, problems.cotangent
     )

@@ -8,7 +8,7 @@ from benchmarks.timing import Pass, torch_pass
 
 
 def prepare(problems: Problems, eps: float) -> Pass:
-    matrix, bounds, equalities = problems.conic()
+    matrix, bounds, equalities, _ = problems.conic()
     sizes = [equalities, bounds.shape[1] - equalities]
     E, G = torch.tensor(to_dense(matrix)).split(sizes, dim=-2)
     b, h = torch.tensor(bounds).split(sizes, dim=-1)

@@ -1,59 +1,17 @@
-"""The workloads, each stated twice: as sets for the layer and as matrices for everyone else."""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+"""Batches drawn to stress one structure each."""
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import sparse as sp
 
 import torch_dykstra as td
-from benchmarks.problems import Answer, Array, Problems
+from benchmarks.problems import Array, Problems, differences
+from benchmarks.workloads.workload import Piece, Workload
 
 RATE = 0.2
 CELLS = 24
 CELL_LIMIT = 0.5
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Problems of one shape. Row `i` of `entries` places a sample's `i`th in the flat sample."""
-
-    problems: Problems
-    entries: NDArray[np.intp]
-
-
-@dataclass(frozen=True)
-class Workload:
-    """The layer gets `z` and `sets` whole. Peers get them cut into independent problems."""
-
-    z: Array
-    cotangent: Array
-    sets: list[td.ConvexSet]
-    pieces: list[Piece]
-
-    @classmethod
-    def uncut(cls, sets: list[td.ConvexSet], problems: Problems) -> "Workload":
-        entries = np.arange(problems.z.shape[1])[None]
-        return cls(problems.z, problems.cotangent, sets, [Piece(problems, entries)])
-
-    def cut(self, samples: int) -> list[Problems]:
-        """The problems that make up the first samples."""
-        return [piece.problems[: samples * len(piece.entries)] for piece in self.pieces]
-
-    def join(self, answers: Sequence[tuple[ArrayLike, ArrayLike]]) -> Answer:
-        """The answers to what `cut` gave, laid out like `z`."""
-        order = np.argsort(np.concatenate([piece.entries.ravel() for piece in self.pieces]))
-
-        def joined(arrays: Sequence[ArrayLike]) -> Array:
-            columns = [
-                np.asarray(array).reshape(-1, piece.entries.size)
-                for array, piece in zip(arrays, self.pieces, strict=True)
-            ]
-            return np.hstack(columns)[:, order].reshape(-1, *self.z.shape[1:])
-
-        return Answer(*map(joined, zip(*answers, strict=True)))
 
 
 def actuators(seed: int, batch: int = 64, steps: int = 10, width: int = 396) -> Workload:
@@ -128,16 +86,6 @@ def sparse(seed: int, batch: int = 8, size: int = 10_000) -> Workload:
     return Workload.uncut([td.Box(-1.0, 1.0), td.Halfspaces(A, torch.tensor(b))], problems)
 
 
-WORKLOADS: dict[str, Callable[..., Workload]] = {
-    "actuators": actuators,
-    "coupled": coupled,
-    "dense": dense,
-    "small": small,
-    "single": single,
-    "sparse": sparse,
-}
-
-
 def _actuator_sets(previous: Array) -> list[td.ConvexSet]:
     return [td.Box(-1.0, 1.0), td.RateLimit(RATE, previous=torch.tensor(previous))]
 
@@ -153,8 +101,7 @@ def _actuator_piece(
     def cut(plans: Array) -> Array:
         return plans.reshape(batch, -1)[:, entries].reshape(-1, steps * size)
 
-    differences = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(steps - 1, steps))
-    A = sp.kron(differences, sp.eye_array(size), format="csr")
+    A = differences(steps, size)
     limit = np.full(A.shape[0], RATE)
     if summed:
         totals = sp.kron(sp.eye_array(steps), np.ones((1, size)), format="csr")

@@ -1,0 +1,1 @@
+"""Reference answers, with their gradients, that share no code with the layer."""
