@@ -89,7 +89,8 @@ def thrust(seed: int, batch: int = 64, steps: int = 20) -> Workload:
     rng = np.random.default_rng(seed)
     step = 10 / steps
     final = np.kron([step**2 * (np.arange(steps, 0, -1) - 0.5), np.full(steps, step)], np.eye(3))
-    ramps = np.linspace(*rng.uniform(-0.5, 0.5, (2, batch, 3)), steps, axis=1)
+    first, last = rng.uniform(-0.5, 0.5, (2, batch, 3))
+    ramps = np.linspace(first, last, steps, axis=1)
     goal = ramps.reshape(batch, -1) @ final.T
     z, cotangent = rng.standard_normal((2, batch, 3 * steps))
     A = sp.vstack([sp.csr_array(final), differences(steps, 3)], format="csr")
@@ -131,18 +132,23 @@ def grid(seed: int, path: Path, batch: int = 64) -> Workload:
 
 
 def battery(seed: int, batch: int = 1, steps: int = 672) -> Workload:
-    """A week of charging by the quarter hour, full at half time. The charge is in dense rows."""
+    """A week of charging by the quarter hour, full at half time.
+
+    The layer gets the charge as dense running sums. Peers get it as auxiliary unknowns, which makes
+    their problem banded, and Clarabel some hundred times as fast.
+    """
     rng = np.random.default_rng(seed)
-    z, cotangent = 4 * rng.standard_normal((batch, steps)), rng.standard_normal((batch, steps))
-    charge = np.tri(steps) / 4
+    z, cotangent = np.pad(rng.standard_normal((2, batch, steps)), [(0, 0), (0, 0), (0, steps)])
     lower, upper = np.full(steps, -7.0), np.full(steps, 11.0)
     lower[steps // 2] = 11
-    changes = sp.vstack([sp.eye_array(1, steps), differences(steps, 1)])
-    A, rate = sp.vstack([sp.csr_array(charge), changes], format="csr"), np.full(steps, 2.5)
-    bounds = np.r_[lower, -rate], np.r_[upper, rate]
+    change = sp.vstack([sp.eye_array(1, steps), differences(steps, 1)])
+    A = sp.block_array([[-sp.eye_array(steps) / 4, change], [change, None]], format="csr")
+    limit, power = np.repeat([0, 2.5], steps), np.full(steps, 5)
+    box = np.r_[-power, lower], np.r_[power, upper]
+    problems = Problems.broadcast(4 * z, cotangent, A, (-limit, limit), box, auxiliary=steps)
     sets = [
         td.Box(-5.0, 5.0),
         td.RateLimit(2.5, previous=0.0),
-        td.Slabs(torch.tensor(charge), lower, upper, ndim=2),
+        td.Slabs(torch.tensor(np.tri(steps) / 4), lower, upper, ndim=2),
     ]
-    return Workload.uncut(sets, Problems.broadcast(z, cotangent, A, bounds, (-5, 5)), [steps, 1])
+    return Workload.uncut(sets, problems, [steps, 1])
