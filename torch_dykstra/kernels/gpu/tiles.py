@@ -1,0 +1,125 @@
+"""What the kernels share: constants, loads that broadcast, and the launch."""
+
+import math
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...status import Status
+
+Tile: TypeAlias = tl.tensor
+"""A value inside a kernel, or a tuple of them."""
+View: TypeAlias = tl.tuple
+"""A tensor and its three strides, as `view` gives them."""
+
+INTERPRETED = triton.knobs.runtime.interpret
+INF = tl.constexpr(math.inf)
+EPS = tl.constexpr(2.0**-52)
+ROUNDING = tl.constexpr(1e-12)
+"""The part of a sum's terms that may be lost in computing it."""
+AT_UPPER, AT_LOWER, RISING, FALLING = (tl.constexpr(code) for code in (1, 2, 4, 8))
+CONVERGED = tl.constexpr(Status.CONVERGED.value)
+MAX_CYCLES = tl.constexpr(Status.MAX_CYCLES.value)
+INFEASIBLE = tl.constexpr(Status.INFEASIBLE.value)
+NOT_FINITE = tl.constexpr(Status.NOT_FINITE.value)
+
+
+def padded(size: int) -> int:
+    """A tile's sides are powers of two."""
+    return 1 << (max(size, 2) - 1).bit_length()
+
+
+def view(tensor: Tensor) -> View:
+    """Read a tensor in place. Axes of length 1 broadcast, and missing ones come last."""
+    strides = [s if n > 1 else 0 for n, s in zip(tensor.shape, tensor.stride(), strict=True)]
+    return tensor, *strides, *[0] * (3 - tensor.ndim)
+
+
+def launch(kernel: Any, count: int, load: float, outputs: Any, *rest: Any, **sizes: Any) -> None:
+    """Run `count` lanes, each of which fills `load` warps."""
+    lanes, warps = max(int(1 / load), 1), min(max(int(load), 1), 16)
+    if INTERPRETED:
+        lanes = max(lanes, 64)  # It takes as long over one lane as over many.
+    with _running_on(outputs[0].device):
+        program = kernel[(triton.cdiv(count, lanes),)]
+        options = {"num_warps": warps, "enable_fp_fusion": True}
+        program(tuple(outputs), *rest, count, **sizes, LANES=lanes, **options)
+
+
+def _running_on(device: torch.device) -> AbstractContextManager[object]:
+    # The interpreter computes in NumPy, which would warn of the infinities in masked lanes.
+    return torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore")
+
+
+@triton.jit
+def own_lanes(count: Tile, LANES: tl.constexpr) -> Tile:
+    """This program's lanes, and which exist. Spare ones repeat the last, so loads need no mask."""
+    lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
+    return tl.minimum(lane, count - 1), lane < count
+
+
+@triton.jit
+def read(view: View, i: Tile, j: Tile, k: Tile) -> Tile:
+    return tl.load(view[0] + i * view[1] + j * view[2] + k * view[3])
+
+
+@triton.jit
+def read_padded(view: View, i: Tile, j: Tile, k: Tile, mask: Tile, padding: Tile) -> Tile:
+    """In float64."""
+    return tl.load(view[0] + i * view[1] + j * view[2] + k * view[3], mask, padding).to(tl.float64)
+
+
+@triton.jit
+def clip(value: Tile, low: Tile, high: Tile) -> Tile:
+    return tl.minimum(tl.maximum(value, low), high)
+
+
+@triton.jit
+def total(tile: Tile, axis: tl.constexpr) -> Tile:
+    return tl.sum(tile, axis, keep_dims=True)
+
+
+@triton.jit
+def largest(tile: Tile, axis: tl.constexpr) -> Tile:
+    return tl.max(tile, axis, keep_dims=True)
+
+
+@triton.jit
+def smallest(tile: Tile, axis: tl.constexpr) -> Tile:
+    return tl.min(tile, axis, keep_dims=True)
+
+
+@triton.jit
+def some(flags: Tile, axis: tl.constexpr) -> Tile:
+    return tl.max(flags.to(tl.int32), axis, keep_dims=True) > 0
+
+
+@triton.jit
+def anywhere(flags: Tile) -> Tile:
+    return tl.max(flags.to(tl.int32)) > 0
+
+
+@triton.jit
+def interval_status(lower: Tile, upper: Tile) -> Tile:
+    """What one interval says of its sample. The largest status of a sample's parts is its own."""
+    crossed = (lower > upper) | (lower == INF) | (upper == -INF)
+    known = (lower == lower) & (upper == upper)
+    return tl.where(known, tl.where(crossed, INFEASIBLE, CONVERGED), NOT_FINITE)
+
+
+@triton.jit
+def finite_status(value: Tile) -> Tile:
+    return tl.where(tl.abs(value) < INF, CONVERGED, NOT_FINITE)
+
+
+@triton.jit
+def row_holds(value: Tile, low: Tile, high: Tile, y: Tile, terms: Tile, tol: Tile) -> Tile:
+    """Whether a row is in its interval, and on the bound that its multiplier's sign names."""
+    on_high = tl.abs(value - high) - tol * (terms + tl.abs(high)) <= 0
+    on_low = tl.abs(value - low) - tol * (terms + tl.abs(low)) <= 0
+    return (on_high | ((y <= 0) & (value <= high))) & (on_low | ((y >= 0) & (value >= low)))
