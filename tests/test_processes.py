@@ -164,6 +164,24 @@ def test_ctrl_c_stops_a_solve_that_would_take_hours():
         child.kill()
 
 
+OUTLIVING_THREAD = """
+import threading, torch, torch_dykstra as td
+def solve():
+    threading.main_thread().join()
+    torch.set_num_threads(2)
+    x = td.project(torch.full((256, 60, 400), 9.0).double(), td.Box(-1, 1), td.RateLimit(0.1))
+    print(x.min().item(), x.max().item())
+threading.Thread(target=solve).start()
+"""
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one():
+    command = [sys.executable, "-c", OUTLIVING_THREAD]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
+    assert done.stdout.split() == ["1.0", "1.0"], done.stderr
+
+
 USE_THE_WHEEL = """
 import sys
 sys.modules.update(dict.fromkeys(["lightning", "matplotlib", "tqdm", "daqp", "clarabel", "cvxpy"]))

@@ -47,7 +47,14 @@ def run(kernel: Callable[..., None], tasks: int, seconds: float, *arguments: Any
 
 
 def _on_own_threads(job: Job, threads: int, joins_in: bool) -> None:
-    helpers = [_pool.submit(job) for _ in range(threads - joins_in)]
+    helpers = []
+    try:
+        for _ in range(threads - joins_in):
+            helpers.append(_pool.submit(job))
+    except RuntimeError as error:
+        if "cannot schedule new futures" not in str(error):
+            raise
+        joins_in = True  # the main thread has ended, and the pool with it
     if joins_in:
         job()
     for helper in helpers:

@@ -4,6 +4,7 @@ LLVM lowers it to whatever the CPU has. Arithmetic and comparisons work as on sc
 scalar operand is repeated across the lanes.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -11,18 +12,20 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
-from numba.core.codegen import get_host_cpu_features
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from .internals import cpu_features
 from .jit import builder as _builder
 from .jit import intrinsic
+from .pointers import first_entry
 
 # A vector wider than the registers would spill, and its masks would be packed and unpacked.
-_FEATURES = getattr(config, "CPU_FEATURES", None) or get_host_cpu_features()
-BYTES = 64 if "+avx512f" in _FEATURES else 32
+BYTES = 64 if "+avx512f" in cpu_features() else 32
 LANES = BYTES // 8
 """In float64."""
+WIDE = 4 * LANES
+"""Sums over this many lanes at once hide the latency of each addition."""
 _ALIGNMENT = ir.IntType(32)(1)
 
 
@@ -74,7 +77,7 @@ def _suffix(vector: Any) -> str:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    data = first_entry(context, builder, signature.args[0], arguments[0])
     element = context.get_data_type(signature.args[0].dtype)
     vector = ir.VectorType(element, lanes)
     return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer()), vector
@@ -97,11 +100,7 @@ def lanes_of(_: Any, array: Any) -> Any:
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, lanes)
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The vector at a flat index of a C-contiguous array."""
-    kind = _vector_of(array.dtype)
-
+def _load(kind: Vector, array: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, vector = _address(context, builder, signature, arguments, kind.lanes)
         return builder.load(pointer, align=1, typ=vector)
@@ -110,8 +109,19 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The vector at a flat index of a pointer or a C-contiguous array."""
+    return _load(_vector_of(array.dtype), array)
+
+
+@intrinsic
+def load_wide(_: Any, array: Any, index: Any) -> Any:
+    return _load(Vector(array.dtype, WIDE), array)
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    kind = _vector_of(array.dtype)
+    kind = value if isinstance(value, Vector) else _vector_of(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer, _ = _address(context, builder, signature, arguments, kind.lanes)
@@ -182,6 +192,27 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     return kind(mask, yes, no), emit
 
 
+@intrinsic
+def any_of(_: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(mask.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), emit
+
+
+@intrinsic
+def blank(_: Any, mask: Any, value: Any) -> Any:
+    """NaN where the mask is set, by a bitwise or, which is cheaper than `where`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = ir.VectorType(ir.IntType(value.dtype.bitwidth), value.lanes)
+        ones = builder.or_(builder.sext(arguments[0], bits), builder.bitcast(arguments[1], bits))
+        return builder.bitcast(ones, arguments[1].type)
+
+    return value(mask, value), emit
+
+
 def _binary(emit_operation: Callable[..., Any], gives_mask: bool = False) -> Any:
     def operation(_: Any, a: Any, b: Any) -> Any:
         kind = a if isinstance(a, Vector) else b
@@ -192,7 +223,7 @@ def _binary(emit_operation: Callable[..., Any], gives_mask: bool = False) -> Any
 
         return (Vector(types.boolean, kind.lanes) if gives_mask else kind)(a, b), emit
 
-    return intrinsic(operation)
+    return operation
 
 
 def _unary(emit_operation: Callable[..., Any], gives_scalar: bool = False) -> Any:
@@ -202,7 +233,7 @@ def _unary(emit_operation: Callable[..., Any], gives_scalar: bool = False) -> An
 
         return (a.dtype if gives_scalar else a)(a), emit
 
-    return intrinsic(operation)
+    return operation
 
 
 def _fold(combine: Callable[..., Any]) -> Any:
@@ -215,11 +246,15 @@ def _fold(combine: Callable[..., Any]) -> Any:
             value = combine(builder, *(builder.shuffle_vector(value, value, p) for p in parts))
         return builder.extract_element(value, ir.IntType(32)(0))
 
-    return _unary(emit, gives_scalar=True)
+    return intrinsic(_unary(emit, gives_scalar=True))
 
 
 def _pick(comparison: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+def _builtin(name: str) -> Any:
+    return _unary(lambda builder, a: _call(builder, f"llvm.{name}.{_suffix(a.type)}", a.type, a))
 
 
 def _compare(comparison: str) -> Any:
@@ -231,7 +266,7 @@ def _fusable(name: str) -> Callable[..., Any]:
 
 
 # Where either operand is NaN, these two give the second.
-minimum, maximum = _binary(_pick("<")), _binary(_pick(">"))
+minimum, maximum = intrinsic(_binary(_pick("<"))), intrinsic(_binary(_pick(">")))
 total, largest = _fold(_fusable("fadd")), _fold(_pick(">"))
 
 _BINARY: dict[Any, Any] = {
@@ -251,7 +286,8 @@ _BINARY: dict[Any, Any] = {
 _UNARY: dict[Any, Any] = {
     operator.neg: _unary(ir.IRBuilder.fneg),
     operator.invert: _unary(lambda builder, a: builder.xor(a, a.type([1] * a.type.count))),
-    abs: _unary(lambda builder, a: _call(builder, f"llvm.fabs.{_suffix(a.type)}", a.type, a)),
+    abs: _builtin("fabs"),
+    math.sqrt: _builtin("sqrt"),
 }
 
 
@@ -263,7 +299,7 @@ def _install(function: Any, operation: Any) -> None:
         return lambda a, b=None: _result(operation, context, (a,) if b is None else (a, b))
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return operation._defn(None, *signature.args)[1](context, builder, signature, arguments)
+        return operation(None, *signature.args)[1](context, builder, signature, arguments)
 
     pairs = [(Vector, Vector), (Vector, types.Number), (types.Number, Vector)]
     for operands in [(Vector,)] if function in _UNARY else pairs:
@@ -272,7 +308,7 @@ def _install(function: Any, operation: Any) -> None:
 
 def _result(operation: Any, context: Any, operands: tuple[Any, ...]) -> Any:
     if any(isinstance(operand, Vector) for operand in operands):
-        return operation._defn(context, *operands)[0].return_type
+        return operation(context, *operands)[0].return_type
     return None
 
 

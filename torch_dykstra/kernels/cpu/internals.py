@@ -1,0 +1,87 @@
+"""Every use of Numba's private interfaces, each with a public fallback.
+
+Without them the kernels give the same answers, but compile more slowly, and in every process.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+
+from .cache import Store
+
+_MOVED = (ImportError, AttributeError)
+
+
+def cpu_features() -> str:
+    """Those of the processor that Numba compiles for, as LLVM writes them."""
+    chosen = getattr(numba.config, "CPU_FEATURES", None)
+    try:
+        return llvmlite.binding.get_host_cpu_features().flatten() if chosen is None else chosen
+    except RuntimeError:  # LLVM cannot tell on every platform
+        return ""
+
+
+def keep_on_disk(compiled: Any) -> None:
+    """Cache a function, if any cache folder is writable and its source can be read."""
+    with suppress(RuntimeError, OSError, *_MOVED):
+        from numba.core.caching import FunctionCache
+
+        function = compiled.py_func
+        keeper, name = FunctionCache(function), f"{function.__module__}.{function.__qualname__}"
+        if hasattr(keeper, "_cache_file"):
+            source = Path(function.__code__.co_filename)
+            keeper._cache_file = Store(Path(keeper.cache_path), name, source)
+            # Numba makes the folder before it calls the store.
+            keeper._guard_against_spurious_io_errors = lambda: suppress(OSError)
+            compiled._cache = keeper
+
+
+def compile_part(function: Callable[..., Any], allocates: bool, **flags: Any) -> Any:
+    """A function that only compiled code can call."""
+    try:
+        private = {"pipeline_class": _part_compiler(), "_nrt": allocates}
+        compiled: Any = numba.njit(**flags, **private, no_cpython_wrapper=True)(function)
+        template, unliteral = compiled.get_call_template, numba.types.unliteral
+    except _MOVED:
+        return numba.njit(**flags)(function)
+    # Numba would compile a part again for each constant that it is called with.
+    compiled.get_call_template = lambda types, named: template([*map(unliteral, types)], named)
+    return compiled
+
+
+@cache
+def _part_compiler() -> type:
+    """Numba optimises each function with all that it calls, and turns that into machine code.
+
+    A part needs neither, since the kernel that it is linked into gets both.
+    """
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+    from numba.core.cpu import CPUContext
+
+    for name in ("_optimize_final_module", "_finalize_final_module", "_finalize_dynamic_globals"):
+        getattr(JITCodeLibrary, name)
+    subtarget, _ = CPUContext.subtarget, CPUContext.get_executable
+
+    class Library(JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalize_dynamic_globals()
+            self._finalized = True
+
+    class PartCompiler(Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            context = self.state.targetctx
+            self.state.library = Library(context.codegen(), function.__qualname__)
+            # The entry point is only a key here, but it must be a built-in function of its own.
+            self.state.targetctx = subtarget(context, get_executable=lambda *_: [].copy)
+            return super().compile_extra(function)
+
+    return PartCompiler
