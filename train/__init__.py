@@ -3,6 +3,6 @@
 Run it as `python -m train --out DIR`.
 """
 
-from train.response import read_response
+from train.files.response import read_response
 
 __all__ = ["read_response"]

@@ -1,14 +1,19 @@
 """The command line. Flags override a YAML file, which overrides the folder's stored settings."""
 
+import multiprocessing
+import shlex
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, set_parsing_settings
 
-from train.folder import Folder
+from train.files.folder import Folder
+from train.files.settings_file import read_flags
 from train.settings import InputError, Settings
-from train.settings_file import read_flags
 
 
 def parser(program: str, description: str | None) -> ArgumentParser:
@@ -28,6 +33,26 @@ def settings_of(flags: ArgumentParser, argv: Sequence[str], *stored: Path) -> Se
     return Settings.from_dict({name: given.as_dict()[name] for name in Settings.__annotations__})
 
 
+@contextmanager
+def stoppable(advice: str) -> Iterator[None]:
+    """On SIGTERM, give the advice and exit with the shell's status for it. Lightning's is 0."""
+
+    def stop(number: int, frame: object) -> None:
+        for process in multiprocessing.active_children():
+            process.kill()
+        print(f"\nStopped by SIGTERM. {advice}", file=sys.stderr)
+        sys.exit(128 + number)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield  # Only the main thread may handle signals.
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else list(argv)
     flags = parser("python -m train", Settings.__doc__)
@@ -41,7 +66,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         resuming = folder.checkpoint.exists() and folder.settings.exists()
         settings = settings_of(flags, argv, *([folder.settings] if resuming else []))
-        with folder.locked():
+        advice = f"To resume, run: {flags.prog} {shlex.join(argv)}"
+        with stoppable(advice), folder.locked():
             from train import pipeline  # Lightning is slow to import, and --help should not wait.
 
             pipeline.run(settings, folder, arguments.redo)

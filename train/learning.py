@@ -11,16 +11,18 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from train import loop
-from train.disturbances import Stream, draw
-from train.folder import Folder, replacing
-from train.loop import Estimate
-from train.machine import Machine
-from train.network import Planner
+from train.controllers.planner import Planner
+from train.files.folder import Folder, replacing
+from train.ring import loop
+from train.ring.disturbances import Stream, draw
+from train.ring.loop import Estimate
+from train.ring.machine import Machine
 from train.settings import FORMAT, InputError, Settings, check_format
 
 VALIDATION_STATES = 48
@@ -182,6 +184,8 @@ def train(machine: Machine, folder: Folder) -> Learner:
 
 def _trainer(settings: Settings, folder: Folder) -> lightning.Trainer:
     spec = settings.training
+    # A run starts its own processes, so the ranks that SLURM gives to its tasks do not apply.
+    rank_zero_only.rank = 0  # type: ignore[attr-defined]
     saver = ModelCheckpoint(folder.path, folder.checkpoint.stem, enable_version_counter=False)
     return lightning.Trainer(
         accelerator="cpu",
@@ -192,6 +196,6 @@ def _trainer(settings: Settings, folder: Folder) -> lightning.Trainer:
         logger=CSVLogger(folder.path, name="logs"),
         log_every_n_steps=min(10, spec.batches),
         callbacks=[saver, TQDMProgressBar(refresh_rate=10)],
-        plugins=[SafeCheckpoints()],
+        plugins=[SafeCheckpoints(), LightningEnvironment()],
         enable_model_summary=False,
     )

@@ -2,10 +2,11 @@
 
 import torch
 
-from train import evaluation, learning, report, timing
-from train.folder import Folder, replacing
-from train.machine import Machine
-from train.pictures import Pictures
+from train import learning
+from train.files.folder import Folder, replacing
+from train.report import evaluation, tables, timing
+from train.report.pictures import Pictures
+from train.ring.machine import Machine
 from train.settings import Settings
 
 
@@ -13,12 +14,18 @@ def run(settings: Settings, folder: Folder, redo: str | None = None) -> None:
     if folder.checkpoint.exists():
         trained = learning.read_checkpoint(folder.checkpoint)["settings"]
         folder.check_continues(settings, Settings.from_dict(trained))
-    matrix = folder.matrix(settings)
-    machine = Machine.build(settings, matrix)
+    response = folder.given_response(settings)
+    machine = Machine.build(settings, response)
     monitors, magnets = machine.response.shape
     print(f"{monitors} monitors and {magnets} magnets, of which {machine.fast.sum()} are fast.")
+    if response and response.units:
+        orbit, command = machine.units
+        print(
+            f"{settings.response} is in {response.units}. Here the orbit and its noise are in "
+            f"{orbit}, and the commands, their limits and the kicks in {command}."
+        )
 
-    folder.begin(settings, matrix)
+    folder.begin(settings, response)
     if redo == "evaluation" or not folder.checkpoint.exists():
         folder.set_aside()
     elif redo == "timing":
@@ -31,7 +38,7 @@ def run(settings: Settings, folder: Folder, redo: str | None = None) -> None:
     else:
         print("This run is complete. To measure it again, pass --redo evaluation.")
 
-    table = report.summary(figures)
+    table = tables.summary(figures, machine.units)
     folder.write_table(table)
     print(f"\n{table}\n\nThe pictures are in {folder.picture}.")
 
@@ -40,7 +47,7 @@ def _compare(learner: learning.Learner, folder: Folder) -> evaluation.Report:
     machine = learner.machine
     comparison = evaluation.compare(learner)
     with replacing(folder.commands) as draft:
-        report.save_commands(draft, machine, comparison)
+        tables.save_commands(draft, machine, comparison)
     Pictures(machine, comparison, learner.curves, _least_loss(machine)).save(folder.path)
     # The report comes last, since it marks this stage as done.
     folder.write_report(comparison.report)

@@ -65,7 +65,8 @@ class Ring:
     calibration_error: float = non_negative(0.01)
     """RMS relative gain error of each monitor and magnet, unknown to the controllers."""
     response_scale: float = positive(1.0)
-    """Factor that brings the response to µm/µrad."""
+    """Factor that brings the response to µm/µrad. At 1, a file that names other units, such as
+    mm/Amps, keeps them: they then stand for µm and µrad in every setting and figure."""
 
 
 @dataclass

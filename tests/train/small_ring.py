@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from train.files.response import Response
 from train.learning import NEEDLESS_ADVICE
-from train.machine import Machine
+from train.ring.machine import Machine
 from train.settings import Settings
 
 # pytest resets the filter that the package sets on import.
@@ -43,7 +44,7 @@ def response():
 
 def machine(changes=None):
     settings = Settings(response="ring.npy").but(QUICK | (changes or {}))
-    return Machine.build(settings, response())
+    return Machine.build(settings, Response(response()))
 
 
 def flags(folder, changes=None):

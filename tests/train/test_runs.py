@@ -10,14 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 import small_ring
 import torch
 import yaml
 from matplotlib.image import imread
 
 from train import cli, learning
-from train.folder import PICTURES, Folder, replacing
-from train.machine import Machine
+from train.files.folder import PICTURES, Folder, replacing
+from train.ring.machine import Machine
 from train.settings import Settings
 
 pytestmark = small_ring.QUIET
@@ -51,10 +52,24 @@ def contents(run):
     return {path: path.read_bytes() for path in run.rglob("*") if path.is_file()}
 
 
-def launch(flags):
+def launch(flags, environment=None, **options):
     command = [sys.executable, "-m", "train", *flags]
     loopback = {"MASTER_ADDR": "127.0.0.1"}
-    return subprocess.Popen(command, cwd=ROOT, env=os.environ | loopback)
+    return subprocess.Popen(
+        command, cwd=ROOT, env=os.environ | loopback | (environment or {}), **options
+    )
+
+
+def await_checkpoint(process, run):
+    while not (run / "checkpoint.ckpt").exists():
+        assert process.poll() is None
+        time.sleep(0.005)
+
+
+def slurm(tasks, rank=0):
+    numbers = {"NTASKS": tasks, "NTASKS_PER_NODE": tasks, "PROCID": rank, "LOCALID": rank}
+    numbers |= {"NODEID": 0, "JOB_ID": 1, "JOB_NAME": "orbit", "NODELIST": "127.0.0.1"}
+    return {f"SLURM_{name}": str(value) for name, value in numbers.items()}
 
 
 def test_a_run_writes_its_report_commands_pictures_and_logs(original):
@@ -120,13 +135,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert contents(tmp_path) == {tmp_path / "file": b"old"}
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(tmp_path):
     changes = {"training.epochs": 12, **NO_MPC}
     run = tmp_path / "run"
     with launch(small_ring.flags(tmp_path, changes)) as process:
-        while not (run / "checkpoint.ckpt").exists():
-            assert process.poll() is None
-            time.sleep(0.005)
+        await_checkpoint(process, run)
         process.kill()
     assert learning.read_checkpoint(run / "checkpoint.ckpt")["epoch"] < 11
 
@@ -137,8 +151,56 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(tmp_path):
     assert "mpc" not in report(run)
 
 
-def test_two_processes_train_together(tmp_path):
-    with launch(small_ring.flags(tmp_path, {"training.processes": 2, **NO_MPC})) as process:
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2])
+def test_sigterm_fails_the_run_and_says_how_to_resume(processes, tmp_path):
+    flags = small_ring.flags(tmp_path, {"training.epochs": 9999, "training.processes": processes})
+    with launch(flags, stderr=subprocess.PIPE, text=True) as process:
+        await_checkpoint(process, tmp_path / "run")
+        process.terminate()
+        said = process.communicate(timeout=120)[1]  # It waits for DDP's processes too.
+    assert process.returncode == 143
+    assert f"To resume, run: python -m train {flags[0]}" in said
+    assert learning.read_checkpoint(tmp_path / "run" / "checkpoint.ckpt")["epoch"] >= 0
+
+
+@pytest.mark.slow
+def test_any_of_four_slurm_tasks_runs_alone(tmp_path):
+    with launch(small_ring.flags(tmp_path, NO_MPC), slurm(tasks=4, rank=2)) as process:
+        assert process.wait() == 0
+    assert report(tmp_path / "run")["projected"]["rms"] > 0
+    assert list(tmp_path.glob("run/logs/*/metrics.csv"))
+
+
+def test_slurm_tasks_that_share_a_folder_are_told_what_to_change(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    with Folder(tmp_path).locked(), pytest.raises(SystemExit, match="use --ntasks=1"):
+        cli.main([f"--out={tmp_path}"])
+
+
+def test_a_middle_layer_file_in_amperes_and_a_folder_under_a_tilde(tmp_path, monkeypatch, capsys):
+    for name in "HOME", "USERPROFILE":
+        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    rmat = {"Data": small_ring.response(), "UnitsString": "mm/Amps"}
+    scipy.io.savemat(tmp_path / "r.mat", {"Rmat": rmat})
+    cli.main(small_ring.flags(tmp_path, {"out": "~/run", "response": "~/r.mat", **NO_MPC}))
+    run = tmp_path / "run"
+    assert not (tmp_path / "~").exists()
+    assert "is in mm/Amps" in (said := capsys.readouterr().out) and "µ" not in said
+    assert report(run)["projected"]["units"] == "mm/Amps"
+    assert np.load(run / "commands.npz")["units"] == "Amps"
+
+    (tmp_path / "r.mat").unlink()
+    cli.main(["--out=~/run"])
+    assert "RMS error (mm)" in (table := (run / "report.md").read_text("utf-8"))
+    assert "commands in Amps" in table
+
+
+@pytest.mark.slow
+def test_two_processes_train_together_in_one_slurm_task(tmp_path):
+    flags = small_ring.flags(tmp_path, {"training.processes": 2, **NO_MPC})
+    with launch(flags, slurm(tasks=1)) as process:
         assert process.wait() == 0
     together = learning.read_checkpoint(tmp_path / "run" / "checkpoint.ckpt")
     alone = learning.train(small_ring.machine(), Folder(tmp_path / "alone"))
@@ -150,11 +212,18 @@ def test_two_processes_train_together(tmp_path):
 
 def test_a_run_stored_in_format_1_still_decides_the_same_and_trains_on(tmp_path):
     run = Path(shutil.copytree(FORMAT_1, tmp_path / "run"))
-    then = report(run)["projected"]
     cli.main([f"--out={run}", "--redo=evaluation"])
-    assert report(run)["projected"]["rms"] == pytest.approx(then["rms"], rel=1e-4)
+    for name in "projected", "penalty", "untrained":
+        assert report(run)[name]["rms"] == pytest.approx(report(FORMAT_1)[name]["rms"], rel=1e-4)
+    now, then = (np.load(folder / "commands.npz") for folder in (run, FORMAT_1))
+    for name in "u", "u_endurance":
+        np.testing.assert_allclose(now[name], then[name], atol=1e-3 * then["rate"].min())
+
     cli.main([f"--out={run}", "--training.epochs=3"])
-    assert len(learning.read_checkpoint(run / "checkpoint.ckpt")["curves"]["projected"]) == 4
+    curves = learning.read_checkpoint(run / "checkpoint.ckpt")["curves"]
+    # Where release 0.1.0 gets to.
+    assert curves["projected"][2:] == pytest.approx([0.9141653, 0.9141485], abs=2e-6)
+    assert curves["penalty"][2:] == pytest.approx([1.531266, 1.468499], rel=1e-4)
     assert report(run)["projected"]["rms"] != report(run / "earlier" / "2")["projected"]["rms"]
 
 

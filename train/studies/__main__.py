@@ -3,10 +3,11 @@
 import sys
 from collections.abc import Callable, Sequence
 
-from train import cli, report
-from train.folder import Folder
-from train.machine import Machine
-from train.pictures import save_panels
+from train import cli
+from train.files.folder import Folder
+from train.report import tables
+from train.report.pictures import save_panels
+from train.ring.machine import Machine
 from train.settings import InputError
 from train.studies import cycles, sweeps
 from train.studies.findings import Findings
@@ -31,14 +32,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     folder = Folder(arguments.out / arguments.study)
     try:
         settings = cli.settings_of(flags, argv)
-        with folder.locked():
+        with cli.stoppable("A study starts afresh when it is run again."), folder.locked():
             if folder.checkpoint.exists():
                 raise InputError(f"{folder.path} holds a training run; give another --out")
-            matrix = folder.matrix(settings)
-            findings = STUDIES[arguments.study](Machine.build(settings, matrix))
+            response = folder.given_response(settings)
+            machine = Machine.build(settings, response)
+            findings = STUDIES[arguments.study](machine)
             folder.set_aside()
-            folder.begin(settings, matrix)
-            table = report.table(findings.corner, findings.rows, findings.columns)
+            folder.begin(settings, response)
+            table = tables.table(findings.corner, findings.rows, findings.columns, machine.units)
             folder.write_report(findings.rows)
             folder.write_table(table)
             if findings.panels:

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 import torch_dykstra as td
-from train import loop
-from train.baselines import cut_mpc
-from train.evaluation import Report, score, unseen_episodes
-from train.loop import Estimate
-from train.machine import Machine
-from train.report import COST, RMS, Column
+from train.controllers.baselines import cut_mpc
+from train.report.evaluation import Report, score, unseen_episodes
+from train.report.tables import COST, RMS, Column
+from train.ring import loop
+from train.ring.loop import Estimate
+from train.ring.machine import Machine
 from train.studies.findings import Findings
 
 # Each is drawn thinner than the one before, since they often coincide.

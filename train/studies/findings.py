@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
-from train.evaluation import Report
-from train.report import Column
+from train.report.evaluation import Report
+from train.report.tables import Column
 
 
 class Findings(NamedTuple):

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from train import learning, loop, tuning
-from train.baselines import Clipped
-from train.evaluation import score, score_cut_mpc, unseen_episodes
-from train.folder import Folder
-from train.machine import Machine
-from train.report import ACTIVE, COST, RMS, VIOLATION, Column
+from train import learning
+from train.controllers import tuning
+from train.controllers.baselines import Clipped
+from train.files.folder import Folder
+from train.report.evaluation import score, score_cut_mpc, unseen_episodes
+from train.report.tables import ACTIVE, COST, RMS, VIOLATION, Column
+from train.ring import loop
+from train.ring.machine import Machine
 from train.studies.findings import Findings
 
 RIVALS = {
-    "Clipped (µm)": Column("clipped", ".4f"),
-    "Network (µm)": Column("rms", ".4f"),
+    "Clipped ({orbit})": Column("clipped", ".4f"),
+    "Network ({orbit})": Column("rms", ".4f"),
     "Network / clipped": Column("ratio", ".3f"),
     **ACTIVE,
 }

@@ -7,8 +7,8 @@ small as the rate limits, so float32 resolves them however large the commands ar
 import torch
 from torch import Tensor, nn
 
-from train.loop import Estimate
-from train.machine import Machine
+from train.ring.loop import Estimate
+from train.ring.machine import Machine
 
 
 class Cost(nn.Module):

@@ -7,11 +7,11 @@ import numpy as np
 from scipy.optimize import minimize
 from tqdm import tqdm
 
-from train import loop
-from train.baselines import Clipped, cut_mpc
-from train.disturbances import Stream, draw
-from train.machine import Machine
-from train.network import Planner
+from train.controllers.baselines import Clipped, cut_mpc
+from train.controllers.planner import Planner
+from train.ring import loop
+from train.ring.disturbances import Stream, draw
+from train.ring.machine import Machine
 
 Parameters = dict[str, float]
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from train import lattice
-from train.response import read_response
+from train.files.response import Response, read_with_units
+from train.ring import lattice
+from train.ring.units import Units
 from train.settings import InputError, Settings
 
 
@@ -29,9 +30,10 @@ class Usage(NamedTuple):
 
 @dataclass(frozen=True)
 class Machine:
-    """All in float64, in µm and µrad."""
+    """All in float64, in µm and µrad unless a response file names other units."""
 
     settings: Settings
+    units: Units
     response: Tensor  # monitors × magnets
     sources: Tensor  # monitors × the places where disturbances kick the beam
     fast: Tensor  # whether each magnet is a fast one
@@ -41,8 +43,9 @@ class Machine:
     cells: Tensor  # cells × magnets: 1 where a magnet is on a cell's supply
 
     @classmethod
-    def build(cls, settings: Settings, matrix: np.ndarray | None = None) -> "Machine":
+    def build(cls, settings: Settings, given: Response | None = None) -> "Machine":
         """Diamond-II, or the machine of `settings.response`, whose content may be given."""
+        units = Units()
         if settings.response is None:
             spare = ["spare"] if settings.slow.choice == "all" else []
             magnets = lattice.elements("slow", "fast", *spare)
@@ -51,8 +54,9 @@ class Machine:
             fast = _fast_mask(settings.fast.columns, default=magnets.kind == "fast")
             way_round = magnets.position / lattice.elements("end").position
         else:
-            if matrix is None:
-                matrix = read_response(settings.response, settings.plane)
+            matrix, named = given or read_with_units(settings.response, settings.plane)
+            if settings.ring.response_scale == 1:
+                units = Units.parse(named)
             if not matrix.any():
                 raise InputError(f"{settings.response}: every entry is zero")
             sources = matrix
@@ -67,6 +71,7 @@ class Machine:
         cell = (way_round * ring.cells).astype(int)
         return cls(
             settings,
+            units,
             response=torch.tensor(matrix * ring.response_scale),
             sources=torch.tensor(sources * ring.response_scale),
             fast=torch.tensor(fast),
@@ -100,7 +105,7 @@ class Machine:
     def but(self, changes: dict[str, Any]) -> "Machine":
         """The machine under other settings, given by their dotted names. No file is read again."""
         matrix = self.response.numpy() / self.settings.ring.response_scale
-        return Machine.build(self.settings.but(changes), matrix)
+        return Machine.build(self.settings.but(changes), Response(matrix, str(self.units)))
 
     def reweighted(self, weights: dict[str, float]) -> "Machine":
         """The same ring, with other weights in its controllers' cost."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_dykstra as td
-from train.machine import Machine
+from train.ring.machine import Machine
 
 
 class Limits(nn.Module):

@@ -8,7 +8,7 @@ import torch
 from scipy import signal
 from torch import Tensor
 
-from train.machine import Machine
+from train.ring.machine import Machine
 
 FADE_IN = 200  # samples over which the lines grow, so that an episode starts from rest
 

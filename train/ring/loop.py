@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from train.disturbances import Episodes, Stream
-from train.machine import Machine
+from train.ring.disturbances import Episodes, Stream
+from train.ring.machine import Machine
 
 
 class Estimate(NamedTuple):

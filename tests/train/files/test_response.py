@@ -6,6 +6,8 @@ import scipy.io
 import scipy.sparse
 
 from train import read_response
+from train.files.response import read_with_units
+from train.ring.units import Units
 
 MATRIX = np.array([[1.25, -0.5, 3.0], [-2.5, 4.75, 0.0625]])
 CLEAN = "1.25,-0.5,3\n-2.5,4.75,0.0625\n"
@@ -108,6 +110,26 @@ def test_middle_layer_planes(tmp_path):
     scipy.io.savemat(tmp_path / "r.mat", {"Rmat": blocks, "other": np.eye(3)})
     np.testing.assert_array_equal(read_response(tmp_path / "r.mat"), MATRIX)
     np.testing.assert_array_equal(read_response(tmp_path / "r.mat", "horizontal"), 2 * MATRIX)
+
+
+@pytest.mark.parametrize(
+    ("fields", "named", "units"),
+    [
+        ({"UnitsString": "mm/Amps"}, "mm/Amps", ("mm", "Amps")),
+        ({"UnitsString": "[mm]/[ampere]"}, "[mm]/[ampere]", ("mm", "ampere")),
+        ({"Monitor": {"UnitsString": "mm"}, "Actuator": {"UnitsString": "A"}}, "mm/A", ("mm", "A")),
+        ({"UnitsString": "mm/rad"}, "mm/rad", ("mm", "rad")),
+        ({"UnitsString": "meter/radian"}, "meter/radian", ("µm", "µrad")),
+        ({"UnitsString": "mm/mrad"}, "mm/mrad", ("µm", "µrad")),
+        ({"UnitsString": np.zeros((0, 0)), "Monitor": 1.0, "Actuator": {}}, "", ("µm", "µrad")),
+        ({}, "", ("µm", "µrad")),
+    ],
+)
+def test_middle_layer_units(fields, named, units, tmp_path):
+    scipy.io.savemat(tmp_path / "r.mat", {"Rmat": {"Data": MATRIX, **fields}})
+    response = read_with_units(tmp_path / "r.mat")
+    np.testing.assert_array_equal(response.matrix, MATRIX)
+    assert response.units == named and Units.parse(named) == units
 
 
 def test_unusable_files_are_named(tmp_path):

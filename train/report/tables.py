@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from train.evaluation import Comparison, Report
-from train.machine import Machine
+from train.report.evaluation import Comparison, Report
+from train.ring.machine import Machine
+from train.ring.units import Units
 
 LABELS = {
     "none": "No control",
@@ -26,31 +27,32 @@ class Column(NamedTuple):
     scale: float = 1
 
 
-RMS = {"RMS error (µm)": Column("rms", ".4f")}
+RMS = {"RMS error ({orbit})": Column("rms", ".4f")}
 COST = {"Cost": Column("cost", "#.4g")}
 VIOLATION = {"Worst violation / limit": Column("relative_violation", ".2g")}
 ACTIVE = {"At a limit": Column("active", ".0%")}
 DECISION = {"Decision (ms)": Column("seconds_per_decision", ".3f", 1e3)}
 
 
-def summary(report: Report) -> str:
+def summary(report: Report, units: Units) -> str:
     """The comparison of every controller, then that of the long run."""
     rows = {label: report[name] for name, label in LABELS.items() if name in report}
     long = {label: row["endurance"] for label, row in rows.items() if "endurance" in row}
     none = report["none"]
     return "\n\n".join(
         [
-            f"On {none['samples']:,} samples of unseen disturbances:",
-            table("Controller", rows, RMS | COST | VIOLATION | ACTIVE | DECISION),
+            f"On {none['samples']:,} samples of unseen disturbances, with commands in "
+            f"{units.command}:",
+            table("Controller", rows, RMS | COST | VIOLATION | ACTIVE | DECISION, units),
             f"On {none['endurance']['samples']:,} more, in one unbroken run:",
-            table("Controller", long, RMS | COST | VIOLATION | ACTIVE),
+            table("Controller", long, RMS | COST | VIOLATION | ACTIVE, units),
         ]
     )
 
 
-def table(corner: str, report: Report, columns: dict[str, Column]) -> str:
+def table(corner: str, report: Report, columns: dict[str, Column], units: Units) -> str:
     """Markdown that also lines up in a terminal."""
-    rows = [[corner, *columns]]
+    rows = [[corner, *(heading.format(orbit=units.orbit) for heading in columns)]]
     for label, figures in report.items():
         rows.append([label, *(_cell(figures, column) for column in columns.values())])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
@@ -70,7 +72,7 @@ def _cell(figures: dict[str, Any], column: Column) -> str:
 
 
 def save_commands(path: Path, machine: Machine, comparison: Comparison) -> None:
-    """The projected network's commands and their limits, in µrad. Each run starts from zero."""
+    """The projected network's commands and their limits. Each run starts from zero."""
     arrays = {
         "u": comparison.traces["projected"].commands,
         "u_endurance": comparison.endurance["projected"].commands,
@@ -79,4 +81,5 @@ def save_commands(path: Path, machine: Machine, comparison: Comparison) -> None:
     }
     if (supply := machine.settings.ring.supply) is not None:
         arrays |= {"cells": machine.cells, "supply": machine.rate.new_tensor(supply)}
-    np.savez(path, allow_pickle=False, **{name: x.numpy() for name, x in arrays.items()})
+    numbers = {name: x.numpy() for name, x in arrays.items()}
+    np.savez(path, allow_pickle=False, units=machine.units.command, **numbers)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from train import loop, tuning
-from train.baselines import MPC, Clipped, cut_mpc, no_control
-from train.disturbances import Episodes, Stream, draw
+from train.controllers import tuning
+from train.controllers.baselines import MPC, Clipped, cut_mpc, no_control
+from train.controllers.planner import Planner
 from train.learning import Learner
-from train.loop import Trace
-from train.machine import Machine
-from train.network import Planner
+from train.ring import loop
+from train.ring.disturbances import Episodes, Stream, draw
+from train.ring.loop import Trace
+from train.ring.machine import Machine
 
 Report = dict[str, dict[str, Any]]
 
@@ -102,6 +103,7 @@ def score(machine: Machine, trace: Trace) -> dict[str, Any]:
     }
     return {
         "samples": commands.shape[:2].numel(),
+        "units": str(machine.units),
         **{name: _finite(x) for name, x in figures.items()},
     }
 

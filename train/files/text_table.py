@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from train.encoding import decode
+from train.files.encoding import decode
 from train.settings import InputError
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)

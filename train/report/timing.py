@@ -7,12 +7,12 @@ import time
 import torch
 from torch import Tensor
 
-from train import loop
-from train.baselines import cut_mpc
-from train.disturbances import Stream, draw
-from train.evaluation import Report, controllers, converged_mpc, score_cut_mpc
+from train.controllers.baselines import cut_mpc
 from train.learning import Learner
-from train.loop import Controller, Estimate
+from train.report.evaluation import Report, controllers, converged_mpc, score_cut_mpc
+from train.ring import loop
+from train.ring.disturbances import Stream, draw
+from train.ring.loop import Controller, Estimate
 
 WARM_UP = 3  # decisions that go untimed, so that MPC has a plan to start from
 ROUNDS = 5

@@ -14,7 +14,7 @@ import numpy as np
 import yaml
 from filelock import FileLock, Timeout
 
-from train.response import read_response
+from train.files.response import Response, read_response, read_with_units
 from train.settings import InputError, Settings
 
 PICTURES = ("orbit.png", "spectrum.png", "command.png", "training.png", "summary.png")
@@ -33,11 +33,18 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
+def _slurm_advice() -> str:
+    if os.environ.get("SLURM_NTASKS", "1") == "1":
+        return ""
+    return "; SLURM starts one per task, so use --ntasks=1 with --training.processes"
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path = path = path.expanduser()
         self.settings = path / "settings.yaml"
         self.response = path / "response.npy"
+        self.units = path / "response_units.txt"
         self.checkpoint = path / "checkpoint.ckpt"
         self.report = path / "report.json"
         self.table = path / "report.md"
@@ -50,27 +57,28 @@ class Folder:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.path / ".lock").acquire(timeout=0)
         except Timeout as error:
-            raise InputError(f"another run is writing to {self.path}") from error
+            raise InputError(f"another run is writing to {self.path}{_slurm_advice()}") from error
         except OSError as error:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from error
         with lock:
             yield
 
-    def matrix(self, settings: Settings) -> np.ndarray | None:
+    def given_response(self, settings: Settings) -> Response | None:
         """The user's response. Once training has begun, the folder's copy outlives their file."""
         if settings.response is None:
             return None
         if not (self.checkpoint.exists() and self.response.exists()):
-            return read_response(settings.response, settings.plane)
+            return read_with_units(settings.response, settings.plane)
         kept = read_response(self.response)
-        if Path(settings.response).expanduser().exists() and not np.array_equal(
-            kept, read_response(settings.response, settings.plane)
-        ):
+        if not Path(settings.response).expanduser().exists():
+            return Response(kept, self.units.read_text("utf-8") if self.units.exists() else "")
+        given = read_with_units(settings.response, settings.plane)
+        if not np.array_equal(kept, given.matrix):
             raise InputError(
                 f"{settings.response} is not the matrix that {self.path} was trained on; "
                 "give another --out"
             )
-        return kept
+        return given
 
     def check_continues(self, settings: Settings, trained: Settings) -> None:
         """Refuse settings under which the checkpoint would be another run's."""
@@ -91,18 +99,22 @@ class Folder:
                 "give another --out"
             )
 
-    def begin(self, settings: Settings, matrix: np.ndarray | None) -> None:
+    def begin(self, settings: Settings, response: Response | None) -> None:
         """Record the settings, having set aside any results that other settings gave."""
         text = yaml.safe_dump(dataclasses.asdict(settings), sort_keys=False)
         if not self.settings.exists() or self.settings.read_bytes() != text.encode():
             self.set_aside()
             with replacing(self.settings) as draft:
                 draft.write_bytes(text.encode())
-        if matrix is not None:
+        if response is not None:
+            matrix, units = response
             if self.response.exists() and not np.array_equal(read_response(self.response), matrix):
                 self.set_aside(self.response)
             with replacing(self.response) as draft:
                 np.save(draft, matrix)
+            if units or self.units.exists():
+                with replacing(self.units) as draft:
+                    draft.write_text(units, encoding="utf-8")
 
     def set_aside(self, *more: Path, keep: bool = False) -> None:
         """Move the results to `earlier/N`, with a copy of their settings; or just copy them."""

@@ -6,14 +6,16 @@ import pytest
 import small_ring
 import torch
 
-from train import learning, loop, tuning
-from train.baselines import MPC, Clipped, no_control
-from train.cost import Cost
-from train.disturbances import Stream, draw
-from train.evaluation import converged_mpc, score
-from train.folder import Folder
-from train.loop import Estimate
-from train.network import Planner
+from train import learning
+from train.controllers import tuning
+from train.controllers.baselines import MPC, Clipped, no_control
+from train.controllers.cost import Cost
+from train.controllers.planner import Planner
+from train.files.folder import Folder
+from train.report.evaluation import converged_mpc, score
+from train.ring import loop
+from train.ring.disturbances import Stream, draw
+from train.ring.loop import Estimate
 
 pytestmark = small_ring.QUIET
 scenarios = pytest.mark.parametrize("scenario", small_ring.SCENARIOS)

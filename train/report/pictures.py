@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import signal
 
-from train.evaluation import Comparison
-from train.folder import replacing
-from train.machine import Machine
-from train.report import LABELS
+from train.files.folder import replacing
+from train.report.evaluation import Comparison
+from train.report.tables import LABELS
+from train.ring.machine import Machine
 
 COLOURS = {
     "none": "#999999",
@@ -37,6 +37,7 @@ class Pictures:
             {name: traces[name] for name in COLOURS if name in traces}
             for traces in (comparison.traces, comparison.endurance)
         )
+        self.unit = machine.units.orbit
         self.sample_rate = machine.settings.ring.sample_rate
         self.milliseconds = np.arange(self.traces["none"].orbit.shape[1]) * 1e3 / self.sample_rate
 
@@ -49,7 +50,7 @@ class Pictures:
     def orbit(self, axes: Axes) -> None:
         for name, trace in self.traces.items():
             _line(axes, name, self.milliseconds, trace.orbit[0].square().mean(-1).sqrt().numpy())
-        axes.set(title="Orbit error", xlabel="Time (ms)", ylabel="RMS over monitors (µm)")
+        axes.set(title="Orbit error", xlabel="Time (ms)", ylabel=f"RMS over monitors ({self.unit})")
         if (settled := self.traces["projected"].rms) > 0:
             axes.set_yscale("log")
             axes.set_ylim(settled / 3, 20 * max(settled, self.traces["none"].rms / 3))
@@ -63,7 +64,9 @@ class Pictures:
                 orbit, self.sample_rate, detrend=False, scaling="spectrum", axis=1
             )
             _line(axes, name, hertz[1:], np.sqrt(power.mean((0, 2)).cumsum())[1:])
-        axes.set(title="Cumulative beam motion", xlabel="Frequency (Hz)", ylabel="RMS (µm)")
+        axes.set(
+            title="Cumulative beam motion", xlabel="Frequency (Hz)", ylabel=f"RMS ({self.unit})"
+        )
         if self.long["projected"].rms > 0 and len(hertz) > 1:
             axes.set(xscale="log", yscale="log")
         axes.legend(fontsize="x-small", loc="lower right")

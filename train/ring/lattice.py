@@ -1,4 +1,4 @@
-"""Diamond-II's vertical optics, from the table in `data/`."""
+"""Diamond-II's vertical optics, from the table in `train/data/`."""
 
 import csv
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-TABLE = Path(__file__).parent / "data" / "diamond_ii.csv"
+TABLE = Path(__file__).parents[1] / "data" / "diamond_ii.csv"
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,21 @@
 import io
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
+from train.files.text_table import parse_table
 from train.settings import InputError
-from train.text_table import parse_table
 
 PLANES = {"horizontal": 0, "vertical": 1}
+
+
+class Response(NamedTuple):
+    matrix: np.ndarray
+    units: str = ""  # as the file names them, such as "mm/Amps"
 
 
 def read_response(path: str | os.PathLike[str], plane: str = "vertical") -> np.ndarray:
@@ -25,27 +31,32 @@ def read_response(path: str | os.PathLike[str], plane: str = "vertical") -> np.n
     Raises:
         ValueError: The file is unreadable or ambiguous, or an entry is missing or not finite.
     """
+    return read_with_units(path, plane).matrix
+
+
+def read_with_units(path: str | os.PathLike[str], plane: str = "vertical") -> Response:
     if plane not in PLANES:
         raise InputError(f"plane must be 'vertical' or 'horizontal', not {plane!r}")
     try:
-        return _checked(_decode(Path(path).expanduser(), plane))
+        matrix, units = _decode(Path(path).expanduser(), plane)
+        return Response(_checked(matrix), units)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _decode(path: Path, plane: str) -> np.ndarray:
+def _decode(path: Path, plane: str) -> Response:
     content = path.read_bytes()
     if content.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-        return _from_numpy(content)
+        return Response(_from_numpy(content))
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError("this is a workbook or an archive; save the matrix as CSV or .npy")
     # MATLAB's `save -ascii` writes text whatever the file is called, while level 4 has no mark.
     marked = content.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
     if marked and b"\0" in content[:128]:
         return _from_matlab(content, plane)
-    return parse_table(content)
+    return Response(parse_table(content))
 
 
 def _from_numpy(content: bytes) -> np.ndarray:
@@ -55,7 +66,7 @@ def _from_numpy(content: bytes) -> np.ndarray:
         raise InputError(f"not a .npy file of plain numbers ({error})") from error
 
 
-def _from_matlab(content: bytes, plane: str) -> np.ndarray:
+def _from_matlab(content: bytes, plane: str) -> Response:
     try:
         stored = scipy.io.loadmat(io.BytesIO(content))
     except NotImplementedError as error:
@@ -75,14 +86,30 @@ def _from_matlab(content: bytes, plane: str) -> np.ndarray:
         )
     value = variables[names[0]]
     if value.dtype.names is None:
-        return value
+        return Response(value)
     if "Data" not in value.dtype.names or value.shape not in {(1, 1), (2, 2)}:
         raise InputError(
             f"{names[0]} should be a 2 × 2 struct array with the field Data, but has the shape "
             f"{value.shape} and the fields {list(value.dtype.names)}"
         )
-    block = PLANES[plane] if value.shape == (2, 2) else 0
-    return value[block, block]["Data"]
+    index = PLANES[plane] if value.shape == (2, 2) else 0
+    block = value[index, index]
+    return Response(block["Data"], _units(block))
+
+
+def _units(block: np.void) -> str:
+    """Middle Layer names the matrix's units, or else those of its monitors and its magnets."""
+
+    def named(struct: np.ndarray | np.void) -> str:
+        if "UnitsString" not in (struct.dtype.names or ()) or struct.size != 1:
+            return ""
+        text = np.ravel(struct)[0]["UnitsString"]
+        return "".join(text.flat).strip() if text.dtype.kind == "U" else ""
+
+    parts = [
+        named(block[key]) for key in ("Monitor", "Actuator") if key in (block.dtype.names or ())
+    ]
+    return named(block) or ("/".join(parts) if len(parts) == 2 and all(parts) else "")
 
 
 def _likely_matrices(variables: dict[str, np.ndarray]) -> list[str]:

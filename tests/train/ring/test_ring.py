@@ -6,11 +6,11 @@ import small_ring
 import torch
 from scipy import signal
 
-from train import loop
-from train.disturbances import Episodes, Stream, draw
-from train.evaluation import score
-from train.limits import Limits
-from train.machine import Machine
+from train.report.evaluation import score
+from train.ring import loop
+from train.ring.disturbances import Episodes, Stream, draw
+from train.ring.limits import Limits
+from train.ring.machine import Machine
 from train.settings import InputError, Settings
 
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 import torch_dykstra as td
-from train.cost import Cost
-from train.limits import Limits
-from train.loop import Estimate
-from train.machine import Machine
+from train.controllers.cost import Cost
+from train.ring.limits import Limits
+from train.ring.loop import Estimate
+from train.ring.machine import Machine
 
 
 def no_control(estimate: Estimate) -> Tensor:

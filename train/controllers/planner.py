@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 import torch_dykstra as td
-from train.cost import Cost
-from train.limits import Limits
-from train.loop import Controller, Estimate
-from train.machine import Machine
+from train.controllers.cost import Cost
+from train.ring.limits import Limits
+from train.ring.loop import Controller, Estimate
+from train.ring.machine import Machine
 
 EARLY_MOVES = 2  # A magnet has two hidden units: its speed in these moves, and in the rest.
 UNIT_RATE = 0.2  # A unit's own gains learn this much slower than its layer's, being noisier.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import yaml
 
-from train.encoding import decode
+from train.files.encoding import decode
 from train.settings import InputError, Settings, check_format
 
 

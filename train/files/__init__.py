@@ -1,0 +1,1 @@
+"""What a run reads and writes: response matrices, settings and its own folder."""

@@ -1,0 +1,1 @@
+"""The comparison of the controllers, as figures, tables and pictures."""
