@@ -3,9 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # One thread per process, since the test processes already fill the cores.
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(PARALLEL)
+PARALLEL ?= --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
-.PHONY: demo test test-slow test-all lint bench
+# The two ends of the supported versions. Each has its own environment, of several gigabytes.
+VENVS ?= .venvs
+oldest := 'torch==2.8.*' 'numpy==1.26.*' 'scipy==1.13.*' 'numba==0.61.*'
+newest := --upgrade torch numpy scipy numba
+CORE_TESTS ?= $(addprefix --ignore=tests/,train test_benchmarks.py test_docs.py test_examples.py)
+
+.PHONY: demo test test-slow test-all test-oldest test-newest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m train --out runs/demo
@@ -18,6 +25,11 @@ test-slow: .venv/.dev
 
 test-all: test test-slow
 
+test-oldest test-newest: BIN = $(VENVS)/$*/bin
+test-oldest test-newest: test-%: $(VENVS)/%/bin/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check $($*) --editable '.[test]'
+	NUMBA_CACHE_DIR=$(abspath $(VENVS))/$*/kernels $(PYTEST) $(CORE_TESTS)
+
 lint: .venv/.dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
@@ -28,6 +40,9 @@ bench: .venv/.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+$(VENVS)/%/bin/python:
+	$(PYTHON) -m venv $(VENVS)/$*
 
 # Torch comes first, so that nothing else chooses its version.
 .venv/.train .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
