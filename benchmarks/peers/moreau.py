@@ -20,7 +20,8 @@ def prepare(problems: Problems, tol: float, solver: str) -> Pass:
     else:
         pattern, values = A, A.data
 
-    settings = moreau.Settings(solver=solver, device="cpu", batch_size=len(problems))
+    device = torch.get_default_device().type
+    settings = moreau.Settings(solver=solver, device=device, batch_size=len(problems))
     if solver == "ipm":
         # On sparse problems QDLDL is as fast as the automatic choice, or faster.
         method = "auto" if pattern.nnz > m * n / 2 else "qdldl"

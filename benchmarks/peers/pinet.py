@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pinet
+import torch
 
 from benchmarks.problems import Array, Problems, to_dense
 from benchmarks.timing import Pass
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_platforms", torch.get_default_device().type)
 # Every pass waits for its result, so handing it to another thread would only add delay.
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
