@@ -1,8 +1,8 @@
 """A PyTorch layer that projects onto hard constraints, with exact gradients."""
 
 from .backends import backend
-from .divergences import KL, Divergence, Euclidean
-from .failures import ProjectionError, ProjectionWarning
+from .divergences import KL, Divergence, Euclidean, Mahalanobis
+from .failures import ProjectionError
 from .layer import DykstraProjection, project, solve
 from .quadratic import QuadraticResult, fast_gradient
 from .result import Result
@@ -11,11 +11,14 @@ from .sets.base import ConvexSet
 from .sets.box import Box
 from .sets.cone import SecondOrderCone
 from .sets.linear import Halfspaces, Hyperplanes, Slabs
+from .sets.monotone import Monotone
+from .sets.part import Part
+from .sets.preimage import Preimage
 from .sets.rate import RateLimit
 from .sets.semidefinite import PositiveSemidefinite
 from .sets.simplex import Simplex
 from .solution import History
-from .status import Status
+from .status import ProjectionWarning, Status
 
 __version__ = "0.1.0"
 
@@ -30,7 +33,11 @@ __all__ = [
     "Halfspaces",
     "History",
     "Hyperplanes",
+    "Mahalanobis",
+    "Monotone",
+    "Part",
     "PositiveSemidefinite",
+    "Preimage",
     "ProjectionError",
     "ProjectionWarning",
     "QuadraticResult",

@@ -19,7 +19,7 @@ def as_tensor(value: Values, name: str) -> Tensor:
             raise TypeError(f"{name} must be a dense tensor, but has layout {value.layout}")
         return value
     if isinstance(value, (int, float)):
-        return torch.scalar_tensor(value, dtype=torch.float64)
+        return torch.scalar_tensor(value, dtype=torch.float64, device="cpu")
     if isinstance(value, (list, tuple)) and _holds_tensor(value):
         # Stacked rather than copied, so that the entries keep their graphs.
         return torch.stack([as_tensor(entry, name).double() for entry in value])
@@ -41,6 +41,10 @@ def _holds_tensor(value: object) -> bool:
     if isinstance(value, (list, tuple)):
         return any(_holds_tensor(entry) for entry in value)
     return isinstance(value, Tensor)
+
+
+def is_default(value: Values, default: float) -> bool:
+    return isinstance(value, (int, float)) and value == default
 
 
 def fits(shape: Sequence[int], target: Sequence[int]) -> bool:

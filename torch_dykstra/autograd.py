@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .internals import below_autograd, forward_mode_levels, is_traced, is_transformed
+
 Spec: TypeAlias = tuple[Any, ...]
 """A routine's settings: nested tuples of numbers, strings and None, so that it can be saved."""
 Tensors: TypeAlias = Sequence[Tensor]
 Gradients: TypeAlias = Sequence[Tensor | None]
 
-_LIBRARY = torch.library.Library("torch_dykstra", "DEF")
-ROUTINES: dict[str, "Routine"] = {}
+LIBRARY = torch.library.Library("torch_dykstra", "DEF")
 
 
 class Routine:
@@ -62,21 +63,22 @@ class Routine:
         raise NotImplementedError
 
     def __init__(self) -> None:
-        ROUTINES[self.name] = self
         qualified = f"torch_dykstra::{self.name}"
-        _LIBRARY.define(f"{self.name}(str spec, Tensor[] inputs) -> Tensor[]")
-        _LIBRARY.impl(self.name, self._run_traced, "CompositeExplicitAutograd")
-        _LIBRARY.impl(self.name, self._differentiate_traced, "Autograd")
-        _LIBRARY.impl(self.name, self._differentiate_traced, "FuncTorchDynamicLayerFrontMode")
+        LIBRARY.define(f"{self.name}(str spec, Tensor[] inputs) -> Tensor[]")
+        LIBRARY.impl(self.name, self._run_traced, "CompositeExplicitAutograd")
+        LIBRARY.impl(self.name, self._differentiate_traced, "Autograd")
+        LIBRARY.impl(self.name, self._differentiate_traced, "FuncTorchDynamicLayerFrontMode")
         torch.library.register_fake(
-            qualified, lambda text, inputs: list(self.allocate(_parse(text), inputs)), lib=_LIBRARY
+            qualified,
+            lambda text, inputs: list(self.allocate(parse_spec(text), inputs)),
+            lib=LIBRARY,
         )
         self._operator = getattr(torch.ops.torch_dykstra, self.name).default
 
     def __call__(self, spec: Spec, inputs: Tensors) -> Tensors:
-        if _is_traced(inputs[0]):
+        if is_traced(inputs[0]):
             return self._operator(repr(spec), list(inputs))
-        if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        if is_transformed():
             return _Transformed.apply(self, spec, *inputs)
         if torch.is_grad_enabled() and any([tensor.requires_grad for tensor in inputs]):  # noqa: C419
             return _Eager.apply(self, spec, *inputs)
@@ -84,31 +86,15 @@ class Routine:
 
     def _run_traced(self, text: str, inputs: Tensors) -> list[Tensor]:
         with torch.no_grad():
-            return list(self.compute(_parse(text), inputs))
+            return list(self.compute(parse_spec(text), inputs))
 
     def _differentiate_traced(self, text: str, inputs: Tensors) -> list[Tensor]:
-        return list(_Transformed.apply(self, _parse(text), *inputs))
+        return list(_Transformed.apply(self, parse_spec(text), *inputs))
 
 
 @lru_cache(maxsize=256)
-def _parse(text: str) -> Spec:
+def parse_spec(text: str) -> Spec:
     return ast.literal_eval(text)
-
-
-def is_opaque(tensor: Tensor) -> bool:
-    """Whether Python may not branch on the tensor's values."""
-    return _is_traced(tensor) or torch._C._are_functorch_transforms_active()
-
-
-def _is_traced(tensor: Tensor) -> bool:
-    """Whether the values are out of reach, or something is recording the operations."""
-    return (
-        torch.compiler.is_compiling()
-        or type(tensor) not in (Tensor, torch.nn.Parameter)
-        or tensor.is_meta
-        or torch._C._get_tracing_state() is not None
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
 
 
 def _remember(ctx: Any, routine: Routine, spec: Spec, kept: Tensors) -> None:
@@ -139,7 +125,7 @@ class _Transformed(torch.autograd.Function):
 
     @staticmethod
     def forward(routine: Routine, spec: Spec, *inputs: Tensor) -> tuple[Tensor, ...]:
-        with torch._C._AutoDispatchBelowAutograd():
+        with below_autograd():
             return tuple(routine._operator(repr(spec), list(inputs)))
 
     @staticmethod
@@ -205,8 +191,7 @@ class _Transformed(torch.autograd.Function):
 
 def _refuse_nested_forward_mode() -> None:
     # PyTorch runs a Function's jvp with forward mode off, so an outer level would see zeros.
-    stack = torch._C._functorch.get_interpreter_stack() or []
-    if sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1:
+    if forward_mode_levels() > 1:
         raise NotImplementedError(
             "forward mode over forward mode cannot pass through a projection; "
             "use torch.func.hessian, or jacrev for one of the two levels"

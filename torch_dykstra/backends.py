@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .internals import any_autocast
+
 _NAMES = ("auto", "torch")
 
 
@@ -47,13 +49,8 @@ def any_set(flags: Tensor) -> bool:
 
 
 def is_autocast(z: Tensor) -> bool:
-    return torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(z.device.type)
+    return any_autocast() and torch.is_autocast_enabled(z.device.type)
 
 
 def without_autocast(z: Tensor) -> AbstractContextManager[object]:
     return torch.autocast(z.device.type, enabled=False) if is_autocast(z) else nullcontext()
-
-
-def look_period(z: Tensor) -> int:
-    """How many Newton steps pass between reads of a mask, each of which would stall a GPU."""
-    return 1 if uses_kernels(z) else 4

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .autograd import Routine, Spec, Tensors
 from .backends import any_set
+from .options import Options
 from .result import Result
-from .status import Status
+from .status import ProjectionWarning, Status
 
 
 class ProjectionError(RuntimeError):
@@ -20,30 +21,17 @@ class ProjectionError(RuntimeError):
         self.result = result
 
 
-class ProjectionWarning(RuntimeWarning):
-    """The same failures, under `on_failure="warn"`."""
-
-
-_ADVICE = {
-    Status.INFEASIBLE: (
-        "the sets have no point in common. Look for crossed bounds, rows that contradict each "
-        "other, or a previous command that is out of reach"
-    ),
-    Status.MAX_CYCLES: (
-        "the solver stopped before it could vouch for the answer. Raise max_cycles or tol, "
-        "or use method='auto' and float64"
-    ),
-}
+_FAILURES = (Status.INFEASIBLE, Status.MAX_CYCLES, Status.UNBOUNDED)
 
 
 def any_failed(status: Tensor) -> bool:
-    return any_set(status) and any(bool((status == each).any()) for each in _ADVICE)
+    return any_set(status) and any(bool((status == each).any()) for each in _FAILURES)
 
 
-def report(result: Result, on_failure: str) -> None:
+def report(result: Result, options: Options, on_failure: str) -> None:
     lines = [
-        f"{kind.name} in {_name_samples(result.status == kind)}: {advice}."
-        for kind, advice in _ADVICE.items()
+        f"{kind.name} in {_name_samples(result.status == kind)}: {_advice(kind, result, options)}."
+        for kind in _FAILURES
         if (result.status == kind).any()
     ]
     if on_failure == "warn":
@@ -51,6 +39,30 @@ def report(result: Result, on_failure: str) -> None:
         return
     lines.append("To go on with the last iterate, pass on_failure='warn' or 'ignore'.")
     raise ProjectionError(" ".join(lines), result)
+
+
+def _advice(kind: Status, result: Result, options: Options) -> str:
+    """It names only what the caller is not already doing, and what could help."""
+    if kind == Status.INFEASIBLE:
+        return (
+            "the sets have no point in common. Look for crossed bounds, rows that contradict each "
+            "other, or a previous command that is out of reach"
+        )
+    if kind == Status.UNBOUNDED:
+        return (
+            "the objective has no lower bound on the sets. Bound the variables in which the "
+            "hessian is zero, or add a multiple of the identity to it"
+        )
+    ran_out = bool((result.cycles[result.status == kind] >= options.max_cycles).any())
+    remedies = ["raise max_cycles"] * ran_out + ["use method='auto'"] * (options.method != "auto")
+    remedies += ["give tol a value above 0" if options.tol == 0 else "loosen tol"]
+    if not ran_out and options.method == "auto":
+        remedies += ["look for sets that only touch, or that meet at a very narrow angle"]
+    cause = "ran out of cycles" if ran_out else "stopped making progress"
+    advice = ", or ".join(remedies)
+    return (
+        f"the solver {cause} before it could vouch for the answer. {advice[0].upper()}{advice[1:]}"
+    )
 
 
 def _name_samples(failed: Tensor, most: int = 8) -> str:
@@ -71,7 +83,7 @@ class _Report(Routine):
     def compute(self, spec: Spec, inputs: Tensors) -> Tensors:
         x, status, cycles = inputs
         if any_failed(status):
-            report(Result(x.clone(), status.clone(), cycles.clone()), spec[0])
+            report(Result(x.clone(), status.clone(), cycles.clone()), Options(*spec[1:]), spec[0])
         return [torch.zeros_like(status, dtype=torch.int8, memory_format=torch.contiguous_format)]
 
     def allocate(self, spec: Spec, inputs: Tensors) -> Tensors:
@@ -84,7 +96,9 @@ class _Report(Routine):
 _REPORT = _Report()
 
 
-def report_later(x: Tensor, status: Tensor, cycles: Tensor, on_failure: str) -> Tensor:
+def report_later(
+    x: Tensor, status: Tensor, cycles: Tensor, options: Options, on_failure: str
+) -> Tensor:
     """`x`, tied to the report so that no compiler drops it as dead code."""
-    (zeros,) = _REPORT((on_failure,), [x.detach(), status, cycles])
+    (zeros,) = _REPORT((on_failure, *options.values()), [x.detach(), status, cycles])
     return x - zeros[(..., *[None] * (x.ndim - status.ndim))]

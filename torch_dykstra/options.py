@@ -4,11 +4,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, Literal, TypeAlias, TypedDict, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, get_args
 
 import torch
 
-from .divergences import Divergence
+if TYPE_CHECKING:
+    from .divergences import Divergence
 
 Method: TypeAlias = Literal[
     "auto", "dykstra", "fast_forward", "hybrid", "accelerated", "parallel", "map"
@@ -40,7 +41,7 @@ class Keywords(TypedDict, total=False):
     max_cycles: int
     beta: float
     order: Sequence[int] | None
-    divergence: Divergence | None
+    divergence: "Divergence | None"
     gradient: Gradient
     on_failure: OnFailure
 
@@ -58,6 +59,23 @@ class Options:
     gradient: str = "exact"
     on_failure: str | None = None
     """None leaves it to the caller: "raise" where only x comes back, "ignore" in `solve`."""
+
+    def values(self) -> tuple[Any, ...]:
+        """The fields in order, as plain values."""
+        return (
+            self.method,
+            self.stop,
+            self.tol,
+            self.max_cycles,
+            self.beta,
+            self.order,
+            self.gradient,
+            self.on_failure,
+        )
+
+    def wants_cycles(self, history: bool) -> bool:
+        """Only Dykstra's loop has cycles to record, to unroll or to run out."""
+        return history or self.method != "auto" or self.tol == 0 or self.gradient == "unrolled"
 
     def tolerance(self, dtype: torch.dtype) -> float:
         if self.tol is not None:

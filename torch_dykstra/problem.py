@@ -1,95 +1,306 @@
-"""One call's point and sets, checked."""
+"""The one form of a problem: an objective, and constraints `L x + b ∈ C`.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+Its tensors broadcast by PyTorch's rules. An operator takes it as a layout of plain values and a
+list of tensors, and a solver takes it with a single batch axis.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple, TypeAlias
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 
-from .divergences import Divergence, Euclidean
-from .polyhedron import Polyhedron
-from .sets.base import ConvexSet
+from .linalg.maps import LinearMap, differences
+from .linalg.samples import per_sample
 
-_WORKING_DTYPES = (torch.float32, torch.float64)
+Layout: TypeAlias = tuple[Any, ...]
+
+KINDS: WeakValueDictionary[str, Any] = WeakValueDictionary()
+"""By name, what can rebuild a set or a divergence from its tensors."""
 
 
-class Problem(NamedTuple):
+class Interval(NamedTuple):
+    """`lower ≤ v ≤ upper`, entry by entry. A bound of None is infinite."""
+
+    lower: Tensor | None
+    upper: Tensor | None
+
+
+class Rates(NamedTuple):
+    """`-fall ≤ v[k] - v[k-1] ≤ rise` along the last axis but one, from `previous` if given."""
+
+    rise: Tensor
+    fall: Tensor
+    previous: Tensor | None
+
+
+class Opaque(NamedTuple):
+    """A curved set, or a user's divergence, which is known only through its own methods."""
+
+    tensors: tuple[Any, ...]
+    kind: str
+    lacks: tuple[int, ...] | None
+    """How many of the point's trailing axes each tensor lacks. None for a user's module."""
+    view: tuple[int, ...] = ()
+    """The shape in which a set sees the rows of `L x + b`."""
+    batch: tuple[int, ...] | None = None
+    """The batch axes that a user's module expects, once the problem has only one."""
+
+    def module(self) -> Any:
+        return KINDS[str(self.kind)]._rebuilt(self.tensors)
+
+
+class Constraint(NamedTuple):
+    """`L x + b ∈ C`, where a map of None is the identity.
+
+    An interval or a rate limit on `x` itself is a *limit*, and has no offset. Its multipliers are
+    never stored, since they are what the other constraints leave of the objective's gradient.
+    """
+
+    set: Any
+    """An `Interval`, `Rates` or `Opaque`."""
+    map: LinearMap | None = None
+    offset: Tensor | None = None
+    owner: int = 0
+    """Which of the user's sets it came from."""
+
+    def shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """The shape of `L x`, given that of `x`."""
+        return tuple(shape) if self.map is None else self.map.shape(shape)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return x if self.map is None else self.map.apply(x)
+
+    def values(self, x: Tensor) -> Tensor:
+        """`L x + b`."""
+        return self.apply(x) if self.offset is None else self.apply(x) + self.offset.to(x.dtype)
+
+    def transpose(self, y: Tensor, shape: Sequence[int]) -> Tensor:
+        return y if self.map is None else self.map.transpose(y, shape)
+
+    def as_rows(self, x: Tensor) -> "Constraint":
+        """A rate limit as one sparse row for each entry of `x`. Anything else stays as it is."""
+        if type(self.set) is not Rates:
+            return self
+        (rise, fall, previous), (steps, width) = self.set, x.shape[-2:]
+        links = differences(static(steps * width), static(width), x, span=2)
+        if rise is None:  # The adjoint has no use for the limits.
+            return Constraint(Interval(None, None), links, None, self.owner)
+        first = torch.arange(steps, device=x.device)[:, None].expand(steps, width) == 0
+        free = first if previous is None else torch.zeros_like(first)
+        rise, fall = (torch.where(free, math.inf, t.double()).flatten(-2) for t in (rise, fall))
+        if previous is not None:
+            previous = torch.where(first, -torch.atleast_1d(previous).unsqueeze(-2), 0).flatten(-2)
+        return Constraint(Interval(-fall, rise), links, previous, self.owner)
+
+
+QUADRATIC, ENTROPY, LOGITS, BREGMAN = "quadratic", "entropy", "logits", "bregman"
+
+
+class Objective(NamedTuple):
+    """`½ (x - z)ᵀ Q (x - z) + linearᵀ x`, or a Bregman divergence of `x` from `z`.
+
+    `Q` is `hessian`, or else `diag(weights)`, or else the identity. The kinds `ENTROPY` and
+    `LOGITS` are Kullback and Leibler's, given `z` or its logarithm.
+    """
+
     z: Tensor
-    """In float32 or float64."""
-    sets: tuple[ConvexSet, ...]
-    divergence: Divergence | None
-    axes: int
-    """How many trailing axes make one sample."""
+    kind: str = QUADRATIC
+    weights: Tensor | None = None
+    hessian: LinearMap | None = None
+    """Symmetric, and over the whole sample."""
+    linear: Tensor | None = None
+    divergence: Opaque | None = None
+
+
+class Problem:
+    """At most one constraint is a rate limit. A sample is the last `axes` axes of `z`."""
+
+    __slots__ = (
+        *("objective", "constraints", "axes", "z"),
+        *("plain", "bounds", "rates", "rows", "curved"),
+    )
+
+    def __init__(self, objective: Objective, constraints: Sequence[Constraint], axes: int) -> None:
+        self.objective, self.constraints, self.axes = objective, constraints, axes
+        self.z, kind, weights, hessian, linear, _ = objective
+        self.plain = kind == QUADRATIC and weights is None and hessian is None and linear is None
+        """Whether it is a Euclidean projection."""
+        self.bounds: list[Interval] = []
+        self.rates: Rates | None = None
+        self.rows: list[Any] = []
+        self.curved: list[Constraint] = []
+        for each in constraints:
+            if type(each.set) is Opaque:
+                self.curved.append(each)
+            elif each.map is not None:
+                self.rows.append(each)
+            elif type(each.set) is Rates:
+                self.rates = each.set
+            else:
+                self.bounds.append(each.set)
+
+    def box(self) -> Interval:
+        """The tightest of the bounds."""
+        lower, upper = self.bounds[0] if self.bounds else (None, None)
+        for more in self.bounds[1:]:
+            if lower is not None and upper is not None:
+                assert more.lower is not None and more.upper is not None
+                lower = torch.maximum(lower.double(), more.lower.double())
+                upper = torch.minimum(upper.double(), more.upper.double())
+        return Interval(lower, upper)
+
+    def limits(self) -> list[Constraint]:
+        return [c for c in self.constraints if c.map is None and type(c.set) is not Opaque]
+
+    def sizes(self) -> list[int]:
+        """How many multipliers a sample has for each block of rows, and then each curved set."""
+        sample = self.z.shape[-self.axes :]
+        return [math.prod(each.shape(sample)) for each in (*self.rows, *self.curved)]
+
+    def split(self, joined: Tensor) -> list[Tensor]:
+        """Values for all of those multipliers, as a tensor for each constraint."""
+        shape, sizes = (*joined.shape[:-1], *self.z.shape[-self.axes :]), self.sizes()
+        pieces = joined.split(sizes, -1) if len(sizes) > 1 else [joined] * len(sizes)
+        pairs = zip(pieces, (*self.rows, *self.curved), strict=True)
+        return [piece.reshape(each.shape(shape)) for piece, each in pairs]
+
+    def push(self, multipliers: Tensor) -> Tensor:
+        """`Lᵀ y`, over every constraint but the limits."""
+        shape = (*multipliers.shape[:-1], *self.z.shape[-self.axes :])
+        pairs = zip((*self.rows, *self.curved), self.split(multipliers), strict=True)
+        return sum([each.transpose(y, shape) for each, y in pairs], multipliers.new_zeros(shape))
+
+    def projecting(self, z: Tensor) -> "Problem":
+        """The Euclidean projection of `z` onto the same constraints."""
+        return Problem(Objective(z), self.constraints, self.axes)
+
+    def without_rates(self) -> "Problem":
+        """The same problem, with its rate limit as the last block of rows."""
+        if self.rates is None:
+            return self
+        others = [each for each in self.constraints if each.set is not self.rates]
+        return Problem(self.objective, [*others, Constraint(self.rates).as_rows(self.z)], self.axes)
+
+    def without_empty_rows(self) -> "Problem":
+        if 0 not in [each.map.height for each in self.constraints if each.map is not None]:
+            return self
+        kept = [each for each in self.constraints if each.map is None or each.map.height]
+        return Problem(self.objective, kept, self.axes)
+
+    def user_written(self) -> list[Opaque]:
+        modules = [self.objective.divergence, *[each.set for each in self.curved]]
+        return [each for each in modules if each is not None and each.lacks is None]
+
+    def flatten(self) -> tuple[Layout, list[Tensor]]:
+        """A description made of plain values, and the tensors, of which `z` is the first."""
+        z, kind, weights, hessian, linear, divergence = self.objective
+        slots, parts = [z, weights, linear], []
+        goal = (kind, _take_map(hessian, slots), divergence and _take_set(divergence, slots))
+        for convex, matrix, offset, owner in self.constraints:
+            parts.append((_take_set(convex, slots), _take_map(matrix, slots), owner))
+            slots.append(offset)
+        present = tuple([slot is not None for slot in slots])
+        return (self.axes, goal, tuple(parts), present), [t for t in slots if t is not None]
 
     @staticmethod
-    def checked(z: Tensor, sets: tuple[ConvexSet, ...], divergence: Divergence | None) -> "Problem":
-        if not isinstance(z, Tensor):
-            raise TypeError(f"z must be a tensor, but got {type(z).__name__}; try torch.as_tensor")
-        if z.dtype not in _WORKING_DTYPES:
-            if not z.is_floating_point():
-                raise TypeError(f"z must have a floating-point dtype, but has {z.dtype}")
-            z = z.float()
-        if z.layout != torch.strided:
-            raise TypeError(f"z must be a dense tensor, but has layout {z.layout}")
-        axes = 1
-        if z.ndim == 0:
-            raise ValueError("z must have at least one axis, but has shape (); try z[None]")
-        for each in sets:
-            span = each._span(z)
-            if span > z.ndim:
-                raise ValueError(
-                    f"{type(each).__name__} acts on the last {span} axes of z, "
-                    f"but z has shape {tuple(z.shape)}"
-                )
-            each._check(z)
-            axes = max(axes, span)
-        if divergence is not None:
-            divergence._check(z)
-        return Problem(z, sets, divergence, axes)
+    def unflatten(layout: Layout, tensors: Sequence[Any]) -> "Problem":
+        """The inverse of `flatten`. Tensors beyond those of the layout are ignored."""
+        (axes, (kind, hessian, divergence), parts, present), supply = layout, iter(tensors)
+        slots: Iterator[Any] = iter([next(supply) if filled else None for filled in present])
+        z, weights, linear = next(slots), next(slots), next(slots)
+        hessian, divergence = _make_map(hessian, slots), divergence and _make_set(divergence, slots)
+        constraints = [
+            Constraint(_make_set(convex, slots), _make_map(matrix, slots), next(slots), owner)
+            for convex, matrix, owner in parts
+        ]
+        return Problem(Objective(z, kind, weights, hessian, linear, divergence), constraints, axes)
 
-    def polyhedra(self) -> list[Polyhedron] | None:
-        """Each set as a polyhedron, if the problem is a Euclidean projection onto one."""
-        if self.divergence is not None and type(self.divergence) is not Euclidean:
-            return None
-        parts = []
-        for each in self.sets:
-            part = each._polyhedron(self.z)
-            if part is None:
-                return None
-            parts.append(part)
-        return parts
+    def map_tensors(self, change: Callable[[Tensor], Tensor]) -> "Problem":
+        layout, tensors = self.flatten()
+        return Problem.unflatten(layout, [change(t) for t in tensors])
 
-    def weights(self) -> Tensor | None:
-        return self.divergence.weights if isinstance(self.divergence, Euclidean) else None
+    def double(self) -> "Problem":
+        return self.map_tensors(lambda t: t.double() if t.is_floating_point() else t)
 
-    def snapshot(self) -> "Problem":
-        """A copy that later changes to the caller's tensors cannot reach."""
-        sets = tuple([each.map_tensors(_copy) for each in self.sets])
-        divergence = None if self.divergence is None else self.divergence.map_tensors(_copy)
-        return Problem(_copy(self.z), sets, divergence, self.axes)
+    def ranks(self) -> list[int | None]:
+        """How many axes each tensor would have if it were per sample. None if it cannot be."""
+        rank, (_, _, _, hessian, _, divergence) = self.z.ndim, self.objective
+        ranks = [rank, rank, rank, *_map_ranks(hessian, rank)]
+        ranks += [None] * len(divergence.tensors) if divergence else []
+        for convex, matrix, _, _ in self.constraints:
+            rows = rank if matrix is None else rank - matrix.span + 1
+            if type(convex) is Opaque:
+                seen = rows if matrix is None else rows - 1 + len(convex.view)
+                lacks = convex.lacks or [None] * len(convex.tensors)
+                ranks += [None if axes is None else seen - axes for axes in lacks]
+            else:
+                ranks += [rows, rows, rows - 1][: len(convex)]
+            ranks += [*_map_ranks(matrix, rank), rows]
+        return [r for r, filled in zip(ranks, self.flatten()[0][3], strict=True) if filled]
 
+    def with_one_batch_axis(self) -> "Problem":
+        batch = self.z.shape[: -self.axes]
+        if len(batch) == 1:
+            return self
+        layout, (z, *tensors) = self.flatten()
+        tensors = [
+            t if rank is None or not batch else per_sample(t, batch, rank - len(batch))
+            for t, rank in zip(tensors, self.ranks()[1:], strict=True)
+        ]
+        z = z.reshape(math.prod(batch), *z.shape[len(batch) :])
+        flat = Problem.unflatten(layout, [z, *tensors])
 
-def _copy(tensor: Tensor) -> Tensor:
-    tensor = tensor.detach()
-    if tensor.layout == torch.strided and 0 in tensor.stride():
-        # An expanded tensor stays expanded, since in full it may not fit in memory.
-        core = tensor[tuple([slice(None) if step else slice(1) for step in tensor.stride()])]
-        return core.clone().expand(tensor.shape)
-    return tensor.clone()
+        def told(module: Any) -> Any:
+            is_users = type(module) is Opaque and module.lacks is None and module.batch is None
+            return module._replace(batch=tuple(batch)) if is_users else module
 
-
-def check_sets(sets: Sequence[object]) -> None:
-    for index, each in enumerate(sets):
-        if not isinstance(each, ConvexSet):
-            hint = "; unpack it with *" if isinstance(each, (list, tuple)) else ""
-            raise TypeError(
-                f"set {index} must be a ConvexSet, such as Box(0, 1), "
-                f"but got {type(each).__name__}{hint}"
-            )
-
-
-def check_divergence(divergence: object) -> None:
-    if divergence is not None and not isinstance(divergence, Divergence):
-        raise TypeError(
-            f"divergence must be Euclidean(), KL() or another Divergence, but got {divergence!r}"
+        objective = flat.objective._replace(divergence=told(flat.objective.divergence))
+        return Problem(
+            objective, [c._replace(set=told(c.set)) for c in flat.constraints], self.axes
         )
+
+    def select(self, samples: Tensor) -> "Problem":
+        """Some of the samples of a problem that has one batch axis, and no user's module."""
+        (layout, tensors), count = self.flatten(), len(self.z)
+        pairs = zip(tensors, self.ranks(), strict=True)
+        chosen = [t[samples] if t.ndim == rank and len(t) == count else t for t, rank in pairs]
+        return Problem.unflatten(layout, chosen)
+
+
+def static(size: int) -> int:
+    """A size as a plain integer, which a layout needs and a compiler would keep symbolic."""
+    return len(range(size)) if isinstance(size, torch.SymInt) else size.__index__()
+
+
+def _take_set(convex: Any, slots: list[Any]) -> tuple[Any, ...]:
+    if type(convex) is Opaque:
+        slots += convex.tensors
+        return (len(convex.tensors), *convex[1:])
+    slots += convex
+    return (len(convex),)
+
+
+def _make_set(settings: tuple[Any, ...], slots: Iterator[Any]) -> Any:
+    tensors = tuple(islice(slots, settings[0]))
+    if len(settings) > 1:
+        return Opaque(tensors, *settings[1:])
+    return Interval(*tensors) if len(tensors) == 2 else Rates(*tensors)
+
+
+def _take_map(matrix: LinearMap | None, slots: list[Any]) -> tuple[Any, ...] | None:
+    if matrix is None:
+        return None
+    slots += [matrix.matrix, matrix.indices]
+    return (matrix.sparse_height, matrix.axis, matrix.span, matrix.pattern)
+
+
+def _make_map(settings: tuple[Any, ...] | None, slots: Iterator[Any]) -> LinearMap | None:
+    return None if settings is None else LinearMap(next(slots), next(slots), *settings)
+
+
+def _map_ranks(matrix: LinearMap | None, rank: int) -> list[int | None]:
+    return [] if matrix is None else [rank - matrix.span + 1 + (matrix.indices is None), None]

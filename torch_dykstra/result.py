@@ -1,16 +1,20 @@
 """A projection with its diagnosis."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from . import polyhedron
 from .backends import without_autocast
+from .call import Call
 from .divergences import Euclidean
 from .error_bound import error_bound
+from .limits import limit_forces
+from .linalg.samples import choose, precise
+from .mirror import geometry_of
+from .operator import Outcome
 from .problem import Problem
 from .sets.base import worst
 from .solution import History
@@ -40,8 +44,20 @@ class Result:
     ) -> None:
         self.x, self.status, self.cycles, self.history = x, status, cycles, history
         self._known: dict[str, Any] = {}
-        self._evidence: tuple[Problem, Tensor] | None = None
+        self._evidence: tuple[Call, Tensor] | None = None
         self._multipliers: Tensor | None = None
+
+    @staticmethod
+    def _of(call: Call, outcome: Outcome, dtype: torch.dtype) -> "Result":
+        x, multipliers, _, _, status, cycles = outcome.solution
+        result = Result(x.to(dtype), status, cycles, outcome.history)
+        result._evidence, result._multipliers = (
+            (call.snapshot(), x.detach().clone()),
+            multipliers.detach(),
+        )
+        if outcome.forces is not None:
+            result._known["forces"] = outcome.forces
+        return result
 
     @property
     def converged(self) -> Tensor:
@@ -54,7 +70,7 @@ class Result:
 
     @property
     def distance(self) -> Tensor:
-        """`‖z - x‖`, or the divergence."""
+        """`‖z - x‖`, or the divergence. For a quadratic program, the objective."""
         return self._once("distance", self._distance)
 
     @property
@@ -73,42 +89,86 @@ class Result:
         most = int(self.cycles.max()) if self.cycles.numel() else 0
         return f"Result(x: {list(self.x.shape)}, status: {summary or 'none'}, cycles: up to {most})"
 
-    def _once(self, name: str, compute: Callable[[Problem, Tensor], T]) -> T:
+    def _once(self, name: str, compute: Callable[[Call, Tensor], T]) -> T:
         if name not in self._known:
             if self._evidence is None:
                 raise AttributeError(
                     f"{name} is not kept for a failure under torch.compile, export or vmap; "
                     "call solve() with on_failure='ignore' to get it"
                 )
-            problem, x = self._evidence
+            call, x = self._evidence
             with without_autocast(x):
-                self._known[name] = compute(problem, x)
+                self._known[name] = compute(Call(*call[:3], getattr(call, "linear", None)), x)
         return self._known[name]
 
     def _returned(self, x: Tensor) -> Tensor:
         """`x` as the caller got it, which in half precision is rounded."""
         return x.to(self.x.dtype).to(x.dtype)
 
-    def _violation(self, problem: Problem, x: Tensor) -> Tensor:
+    def _axes(self) -> int:
+        return self.x.ndim - self.status.ndim
+
+    def _violation(self, call: Call, x: Tensor) -> Tensor:
         x = self._returned(x)
         largest = x.new_zeros(self.status.shape)
-        for each in problem.sets:
-            largest = largest.maximum(worst(each.violation(x), problem.axes - each._span(x)))
+        for each in call.sets:
+            largest = largest.maximum(worst(each.violation(x), self._axes() - each._span(x)))
         return largest.masked_fill(self.status == int(Status.NOT_FINITE), math.nan)
 
-    def _distance(self, problem: Problem, x: Tensor) -> Tensor:
-        divergence = Euclidean() if problem.divergence is None else problem.divergence
-        return divergence._distance(self._returned(x), problem.z, problem.axes)
+    def _distance(self, call: Call, x: Tensor) -> Tensor:
+        divergence, x = (
+            Euclidean() if call.divergence is None else call.divergence,
+            self._returned(x),
+        )
+        distance = divergence._distance(x, call.z, self._axes())
+        if call.linear is None:
+            return distance
+        return distance.square() / 2 + (call.linear * x).flatten(-self._axes()).sum(-1)
 
-    def _error_bound(self, problem: Problem, x: Tensor) -> Tensor:
-        z, sets, divergence, axes = problem
+    def _error_bound(self, call: Call, x: Tensor) -> Tensor:
         with torch.no_grad():
-            bound = error_bound(z, x, sets, self.duals, divergence, axes)
-        rounding = torch.linalg.vector_norm((x - self._returned(x)).flatten(-axes), dim=-1)
+            bound = error_bound(call.problem(), x, self._multipliers)
+        rounding = torch.linalg.vector_norm((x - self._returned(x)).flatten(-self._axes()), dim=-1)
         return (bound + rounding).masked_fill(self.status >= int(Status.INFEASIBLE), math.inf)
 
-    def _duals(self, problem: Problem, x: Tensor) -> tuple[Tensor, ...]:
-        parts = problem.polyhedra()
-        assert parts is not None and self._multipliers is not None
-        shares = polyhedron.shares(parts, problem.z, x, self._multipliers, problem.weights())
-        return tuple([each._dual(shares[i]) for i, each in enumerate(problem.sets)])
+    def _forces(self) -> Sequence[Tensor]:
+        """The increment of each bound and rate limit."""
+
+        def compute(call: Call, x: Tensor) -> Sequence[Tensor]:
+            problem = call.problem()
+            return limit_forces(problem, x, self._remainder(problem, x))
+
+        return self._once("forces", compute)
+
+    def _remainder(self, problem: Problem, x: Tensor) -> Tensor:
+        """What the multipliers leave of the objective's gradient."""
+        assert self._multipliers is not None
+        geometry = geometry_of(
+            problem.map_tensors(lambda t: precise(t) if t.is_floating_point() else t).objective
+        )
+        rest = -geometry.gradient(precise(x)) - problem.push(precise(self._multipliers))
+        return (
+            rest if geometry.linear else rest.where((x.abs() > 1e-150) & ~geometry.pinned, 0)
+        ).to(x)
+
+    def _duals(self, call: Call, x: Tensor) -> tuple[Tensor, ...]:
+        assert self._multipliers is not None
+        problem, duals = call.problem(), [torch.zeros_like(x) for _ in call.sets]
+        for each, force in zip(problem.limits(), self._forces(), strict=True):
+            duals[each.owner] = duals[each.owner] + force
+        for each, y in zip(
+            (*problem.rows, *problem.curved), problem.split(self._multipliers), strict=True
+        ):
+            is_linear = call.sets[each.owner]._has_row_duals
+            duals[each.owner] = (
+                y if is_linear else duals[each.owner] + each.transpose(precise(y), x.shape).to(x)
+            )
+        if problem.curved and not problem.limits():
+            # Short of the answer, some of the move is unexplained. A curved set takes it.
+            unexplained = choose(
+                self.status == int(Status.MAX_CYCLES), self._remainder(problem, x), 0
+            )
+            duals[problem.curved[0].owner] = duals[problem.curved[0].owner] + unexplained
+        return tuple(
+            [choose(self.status != int(Status.NOT_FINITE), dual, math.nan) for dual in duals]
+        )

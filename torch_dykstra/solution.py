@@ -1,8 +1,62 @@
-"""What a route hands back to the layer."""
+"""What a solver is asked for, and what it hands back. Every tensor begins with the batch axis."""
 
 from typing import NamedTuple
 
 from torch import Tensor
+
+
+class Settings(NamedTuple):
+    tol: float
+    precision: float
+    """The epsilon of the coarsest dtype among the constraints' tensors."""
+    max_cycles: int
+    start: Tensor | None = None
+    """A guess at the multipliers."""
+    unwatched: bool = False
+    """Whether the caller asked to ignore failures, so that no status need be read."""
+
+    @property
+    def slack(self) -> float:
+        """By how much of its own terms a constraint may be missed."""
+        return max(self.tol, 2 * self.precision)
+
+
+class Solution(NamedTuple):
+    x: Tensor
+    multipliers: Tensor
+    """`(batch, m)`: for each row, positive at its upper bound; then each curved set's normal."""
+    sides: Tensor
+    """Per multiplier, as int8: 1 if a row is held at its upper bound, -1 at its lower, else 0."""
+    codes: Tensor
+    """Per entry of `x`, as int8: the bits of `limits.py` for its bound and its rate limit."""
+    status: Tensor
+    cycles: Tensor
+
+
+class ActiveSet(NamedTuple):
+    """Where the KKT system is linearised.
+
+    A Euclidean projection onto a polyhedron needs no `x` and no `multipliers`. Nor does its problem
+    then keep `z`, any bound or any offset: only its maps are there.
+    """
+
+    sides: Tensor
+    codes: Tensor
+    x: Tensor | None = None
+    multipliers: Tensor | None = None
+
+
+class Adjoint(NamedTuple):
+    """The solution of `H v + Lᵀ μ = g` and `(I - J) (L v - h) = J μ`, with the limits held.
+
+    `H` is the objective's Hessian, and `J` the Jacobian of the projection onto the sets at
+    `L x + b + y`: 0 for a row that is held, and 1 for any other.
+    """
+
+    v: Tensor
+    mu: Tensor
+    unsolved: Tensor | None = None
+    """Per sample. None if the solver cannot fail."""
 
 
 class History(NamedTuple):
@@ -16,11 +70,3 @@ class History(NamedTuple):
     """Their c_I: the squared change of the increments in one cycle."""
     increment_total: Tensor
     """Their c_L: the running sum of c_I."""
-
-
-class Solution(NamedTuple):
-    x: Tensor
-    status: Tensor
-    cycles: Tensor
-    duals: tuple[Tensor, ...]
-    history: History | None = None

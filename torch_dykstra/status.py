@@ -1,4 +1,4 @@
-"""How a sample's solve ended."""
+"""How a sample's solve ended, and the warning for one that is in doubt."""
 
 from enum import IntEnum
 
@@ -18,3 +18,7 @@ class Status(IntEnum):
     """The input held NaN or infinity, or a set held NaN."""
     UNBOUNDED = 5
     """The objective has no lower bound on the sets (`solve_qp`)."""
+
+
+class ProjectionWarning(RuntimeWarning):
+    """A failure under `on_failure="warn"`, or a gradient that could not be made exact."""

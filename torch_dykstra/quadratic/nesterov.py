@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from ..methods.samples import look
+from ..linalg.samples import look
 from ..status import Status
 from .curvature import Curvature
 

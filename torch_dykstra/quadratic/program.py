@@ -10,12 +10,11 @@ from torch.autograd import forward_ad
 
 from ..arguments import Values, as_tensor, fits
 from ..backends import without_autocast
+from ..call import Call, check_sets
 from ..layer import DykstraProjection
-from ..methods.problem import is_user_written
-from ..methods.user_written import check_tensors_are_known
 from ..options import parse
-from ..problem import check_sets
 from ..sets.base import ConvexSet
+from ..sets.user_written import check_tensors_are_known
 from ..status import Status
 from .curvature import Product, curvature_of
 from .descent import Descent
@@ -80,7 +79,7 @@ def fast_gradient(
         with torch.set_grad_enabled(unrolled and torch.is_grad_enabled()):
             x, status, steps = loop.run(descent.step, first, descent.offset)
         if torch.is_grad_enabled() and not unrolled:
-            check_tensors_are_known(q, [each for each in sets if is_user_written(each, q)])
+            check_tensors_are_known(Call(q, sets, None).problem())
             x = descent.attach_derivative(x, status, loop)
         x = torch.where(curvature.spread(status == Status.NOT_FINITE), torch.nan, x)
 

@@ -6,8 +6,8 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from ..failures import ProjectionError, ProjectionWarning
-from ..status import Status
+from ..failures import ProjectionError
+from ..status import ProjectionWarning, Status
 
 
 @dataclass(frozen=True, eq=False)

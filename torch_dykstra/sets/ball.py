@@ -1,9 +1,11 @@
 """The Euclidean ball."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
-from ..arguments import Values, as_tensor, check_fits
+from ..arguments import Values
 from .base import ConvexSet
 
 
@@ -13,10 +15,14 @@ class Ball(ConvexSet):
     `center` broadcasts to `z`, and `radius` to the axes of `z` before the last.
     """
 
+    _tensors: ClassVar = {"radius": 1, "center": 0}
+    radius: Tensor
+    center: Tensor
+
     def __init__(self, radius: Values = 1.0, center: Values = 0.0) -> None:
         super().__init__()
-        self.radius = as_tensor(radius, "radius")
-        self.center = as_tensor(center, "center")
+        self._hold("radius", radius, "radius")
+        self._hold("center", center, "center")
 
     def project(self, z: Tensor) -> Tensor:
         radius, center = self.radius.to(z).unsqueeze(-1), self.center.to(z)
@@ -29,9 +35,12 @@ class Ball(ConvexSet):
     def violation(self, x: Tensor) -> Tensor:
         return (length(x - self.center.to(x)).squeeze(-1) - self.radius.to(x)).clamp(min=0)
 
-    def _check(self, z: Tensor) -> None:
-        check_fits(self.radius, z.shape[:-1], "radius", z)
-        check_fits(self.center, z.shape, "center", z)
+    def _extent(self, like: Tensor) -> Tensor:
+        return self.center.to(like).abs().expand_as(like)
+
+    def _enclosure(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        radius, center = self.radius.to(lower).unsqueeze(-1), self.center.to(lower)
+        return lower.fmax(center - radius), upper.fmin(center + radius)
 
 
 def length(vectors: Tensor) -> Tensor:

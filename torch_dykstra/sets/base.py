@@ -1,64 +1,18 @@
 """What every set has in common."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from .. import polyhedron
-from ..polyhedron import Polyhedron, Share
-
-
-class TensorHolder(nn.Module):
-    """A module whose tensor attributes are all parameters or buffers."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        is_plain_tensor = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
-        if is_plain_tensor and "_buffers" in self.__dict__ and name not in self._parameters:
-            self.__dict__.pop(name, None)
-            self._buffers[name] = value
-        else:
-            super().__setattr__(name, value)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        # PyTorch's own deepcopy refuses compressed sparse tensors, and those that have a graph.
-        for held in self._buffers.values():
-            if held is not None and (held.is_sparse_csr or not held.is_leaf):
-                memo.setdefault(id(held), held.detach().clone())
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return twin
-
-    def extra_repr(self) -> str:
-        held = {**self._parameters, **self._buffers}
-        return ", ".join(f"{name}={_brief(t)}" for name, t in held.items() if t is not None)
-
-    def map_tensors(self, change: Callable[[Tensor], Tensor]) -> Self:
-        """A copy that holds `change(t)` in place of each tensor `t`."""
-        return _map_tensors(self, change)
-
-
-def _map_tensors(module: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    twin = object.__new__(type(module))
-    state = twin.__dict__
-    state.update(module.__dict__)
-    for kind in ("_parameters", "_buffers"):
-        state[kind] = {name: t if t is None else change(t) for name, t in state[kind].items()}
-    state["_modules"] = {
-        name: child if child is None else _map_tensors(child, change)
-        for name, child in state["_modules"].items()
-    }
-    return twin
-
-
-def _brief(tensor: Tensor) -> str:
-    if tensor.ndim == 0 and not tensor.is_meta:
-        text = f"{tensor.item():g}"
-    else:
-        text = f"{'tensor' if tensor.layout == torch.strided else 'sparse'}{list(tensor.shape)}"
-    return f"{text} (learned)" if isinstance(tensor, nn.Parameter) else text
+from .. import operator
+from ..arguments import check_fits
+from ..linalg.calculus import linearize
+from ..options import Options
+from ..problem import KINDS, Constraint, Objective, Opaque, Problem
+from .holder import TensorHolder
+from .user_written import checked_projection, is_differentiable
 
 
 class ConvexSet(TensorHolder):
@@ -69,17 +23,19 @@ class ConvexSet(TensorHolder):
     """
 
     ndim: int = 1
-    _form: ClassVar[Callable[..., Polyhedron]]
-    """The built-in `_polyhedron`, which a subclass's `super().project` still needs."""
+    _has_row_duals: ClassVar[bool] = False
+    """Whether its entry in `Result.duals` is a multiplier per row, and not an increment."""
+    _built_in: ClassVar[Any] = None
+    """The library's class whose geometry the set has. None for a user's own."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """A subclass of a built-in set that has its own `project` is a different set."""
         super().__init_subclass__(**keywords)
-        own = vars(cls)
-        if "_polyhedron" in own:
-            cls._form = own["_polyhedron"]
-        elif "project" in own and cls._polyhedron is not ConvexSet._polyhedron:
-            for name in {"violation", "_polyhedron", "_dual_shape", "_multipliers"} - set(own):
+        if cls.__module__.startswith(__package__):
+            KINDS[cls.__name__] = cls._built_in = cls
+        elif "project" in vars(cls) and cls._built_in is not None:
+            # A subclass of a built-in set that has its own `project` is a different set.
+            cls._built_in, cls._has_row_duals = None, False
+            for name in {"violation", "_jacobian", "_extent", "_enclosure"} - set(vars(cls)):
                 setattr(cls, name, getattr(ConvexSet, name))
 
     def project(self, z: Tensor) -> Tensor:
@@ -99,36 +55,73 @@ class ConvexSet(TensorHolder):
 
     def _check(self, z: Tensor) -> None:
         """Raise `ValueError` unless the set's shapes fit `z`."""
+        for name, lacks in self._tensors.items():
+            tensor = getattr(self, name)
+            if tensor is not None and tensor.ndim:
+                label = f"{self._class().__name__}'s {name}"
+                check_fits(tensor, z.shape[: z.ndim - lacks], label, z)
 
-    def _polyhedron(self, z: Tensor) -> Polyhedron | None:
-        """The set as bounds, rate limits and rows on the device of `z`, if it has that form."""
-        return None
+    def _user_written(self) -> list[object]:
+        """The sets within this one that no graph can hold."""
+        return [] if self._built_in else [self]
 
-    def _dual(self, share: Share) -> Tensor:
-        """The set's entry in `Result.duals`, from its share of a merged polyhedron's."""
-        return share.limits
+    def _lowered(self, z: Tensor) -> Sequence[Constraint]:
+        """The set as constraints `L x + b ∈ C` on the device of `z`, once it is seen to fit."""
+        if self._span(z) > z.ndim:
+            raise ValueError(
+                f"{self._class().__name__} acts on the last {self._span(z)} axes of z, "
+                f"but z has shape {tuple(z.shape)}"
+            )
+        self._check(z)
+        return self._constraints(z) if self._built_in else [Constraint(self._as_users(z))]
 
-    def _dual_shape(self, z: Tensor) -> Sequence[int]:
-        return z.shape
+    def _constraints(self, z: Tensor) -> Sequence[Constraint]:
+        """By default a set is its own `C`, rebuilt from `_tensors` wherever it is needed."""
+        tensors = tuple([self._held(name, z) for name in self._tensors])
+        return [Constraint(Opaque(tensors, self._built_in.__name__, tuple(self._tensors.values())))]
 
-    def _multipliers(self, dual: Tensor) -> list[Tensor]:
-        """The multipliers of each block of the set's polyhedron, from its dual."""
-        return []
+    @classmethod
+    def _rebuilt(cls, tensors: Sequence[Tensor | None]) -> Self:
+        twin = object.__new__(cls)
+        twin.__dict__.update(zip(cls._tensors, tensors, strict=True))
+        return twin
+
+    # The geometry of a set that is its own `C`. The defaults serve any set.
+
+    def _projection(self, w: Tensor) -> Tensor:
+        return self.project(w) if self._built_in else checked_projection(self, w)
+
+    def _is_differentiable(self, w: Tensor) -> bool:
+        return self._built_in is not None or is_differentiable(self, w)
+
+    def _jacobian(self, w: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with the Jacobian of `project`. The vectors may have more leading axes."""
+        products: dict[torch.Size, Any] = {}
+
+        def product(vectors: Tensor) -> Tensor:
+            if vectors.shape not in products:
+                products[vectors.shape] = linearize(self._projection, w.expand_as(vectors))
+            return products[vectors.shape](vectors)[0]
+
+        return product
+
+    def _extent(self, like: Tensor) -> Tensor:
+        """The size of the set's own terms, beside those of the point."""
+        return torch.zeros_like(like)
+
+    def _enclosure(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """Bounds on the set's points within these bounds. They cross if there are none."""
+        return lower, upper
 
 
-class PolyhedralSet(ConvexSet):
-    """A set that is projected on through its polyhedron."""
+class CompositeSet(ConvexSet):
+    """A set that is made of simpler constraints, and is projected on through them."""
 
     def project(self, z: Tensor) -> Tensor:
         self._check(z)
-        form = self._form(z)
         work = z if z.dtype == torch.float64 else z.float()
-        tol = 1e-9 if z.dtype == torch.float64 else 1e-5
-        return polyhedron.project(work, form, self._span(z), tol, 10_000).x.to(z.dtype)
-
-
-def on_device(tensor: Tensor, z: Tensor) -> Tensor:
-    return tensor if tensor.device == z.device else tensor.to(z.device)
+        problem = Problem(Objective(work), self._constraints(work), self._span(z))
+        return operator.solve(problem, Options()).solution.x.to(z.dtype)
 
 
 def worst(excess: Tensor, axes: int) -> Tensor:
@@ -136,3 +129,11 @@ def worst(excess: Tensor, axes: int) -> Tensor:
     if axes == 0:
         return excess.clamp(min=0)
     return nn.functional.pad(excess.flatten(-axes), (0, 1)).amax(-1)
+
+
+def check_set(given: object, name: str) -> None:
+    if not isinstance(given, ConvexSet):
+        hint = "; unpack it with *" if isinstance(given, (list, tuple)) else ""
+        raise TypeError(
+            f"{name} must be a ConvexSet, such as Box(0, 1), but got {type(given).__name__}{hint}"
+        )

@@ -1,35 +1,34 @@
 """Bounds on each entry."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ..arguments import Values, as_tensor, check_fits
-from ..polyhedron import Polyhedron
-from .base import ConvexSet, on_device, worst
+from ..arguments import Values
+from ..problem import Constraint, Interval
+from .base import ConvexSet, worst
 
 
 class Box(ConvexSet):
     """`lower ≤ x ≤ upper`, entry by entry. The bounds broadcast against `x`."""
 
+    _tensors: ClassVar = {"lower": 0, "upper": 0}
     lower: Tensor
     upper: Tensor
 
     def __init__(self, lower: Values = -math.inf, upper: Values = math.inf) -> None:
         super().__init__()
-        self.lower = as_tensor(lower, "Box's lower")
-        self.upper = as_tensor(upper, "Box's upper")
+        self._hold("lower", lower, "Box's lower")
+        self._hold("upper", upper, "Box's upper")
 
     def project(self, z: Tensor) -> Tensor:
-        return z.clamp(self.lower.to(z), self.upper.to(z))
+        return z.clamp(self._held("lower", z).to(z), self._held("upper", z).to(z))
 
     def violation(self, x: Tensor) -> Tensor:
-        return worst(torch.maximum(self.lower.to(x) - x, x - self.upper.to(x)), 1)
+        lower, upper = self._held("lower", x).to(x), self._held("upper", x).to(x)
+        return worst(torch.maximum(lower - x, x - upper), 1)
 
-    def _check(self, z: Tensor) -> None:
-        check_fits(self.lower, z.shape, "Box's lower", z)
-        check_fits(self.upper, z.shape, "Box's upper", z)
-
-    def _polyhedron(self, z: Tensor) -> Polyhedron:
-        return Polyhedron(on_device(self.lower, z), on_device(self.upper, z))
+    def _constraints(self, z: Tensor) -> list[Constraint]:
+        return [Constraint(Interval(self._held("lower", z), self._held("upper", z)))]

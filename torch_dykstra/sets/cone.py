@@ -1,23 +1,45 @@
 """The second-order cone."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
+from ..arguments import Values, is_default
 from .ball import length
 from .base import ConvexSet
 
 
 class SecondOrderCone(ConvexSet):
-    """`‖x[1:]‖₂ ≤ x[0]`, on the last axis."""
+    """`‖x[1:]‖₂ ≤ slope · x[0]`, on the last axis.
+
+    `slope` broadcasts to the axes of `z` before the last.
+    """
+
+    _tensors: ClassVar = {"slope": 1}
+    slope: Tensor | None
+    """None stands for 1, which then stays out of the state dict."""
+
+    def __init__(self, slope: Values = 1.0) -> None:
+        super().__init__()
+        if isinstance(slope, (int, float)) and not 0 <= slope < float("inf"):
+            raise ValueError(f"SecondOrderCone's slope must be finite and at least 0, not {slope}")
+        self.slope = None
+        if not is_default(slope, 1):
+            self._hold("slope", slope, "SecondOrderCone's slope")
 
     def project(self, z: Tensor) -> Tensor:
+        slope = z.new_ones(()) if self.slope is None else self.slope.to(z).unsqueeze(-1)
         height, base = z[..., :1], z[..., 1:]
-        radius = length(base)
-        level = (height / 2 + radius / 2).relu()
+        radius, weight = length(base), 1 / (1 + slope * slope)
+        level = weight * height + (weight * slope) * radius
+        level = torch.where(level * slope < 0, 0, level)
         direction = base / radius.masked_fill(radius == 0, 1)
-        return torch.where(radius <= height, z, torch.cat([level, level * direction], -1))
+        inside = (radius <= slope * height) & (slope != 0)
+        return torch.where(inside, z, torch.cat([level, slope * level * direction], -1))
 
     def _check(self, z: Tensor) -> None:
+        super()._check(z)
         if z.shape[-1] == 0:
             raise ValueError(
                 f"SecondOrderCone needs at least one entry on the last axis, "

@@ -1,97 +1,86 @@
 """Linear inequalities and equalities."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ..arguments import Values, as_tensor, check_fits, fits
-from ..polyhedron import Polyhedron, Rows, Share
-from .base import PolyhedralSet, on_device, worst
-from .sparse import SparseMatrix, entries, is_sparse
+from ..arguments import Values, check_fits, fits
+from ..linalg.maps import EQUALITIES, LinearMap
+from ..problem import Constraint, Interval
+from .base import CompositeSet, worst
+from .sparse import SparseMatrix, held_map, hold_matrix
 
 
-class LinearSet(PolyhedralSet):
-    """`lower ≤ A x ≤ upper`, on the last `ndim` axes of `x`, flattened."""
+class MappedSet(CompositeSet):
+    """A set with a matrix `A` on the last `ndim` axes of `x`, and a vector or two over its rows."""
 
     A: Tensor | SparseMatrix
-    _bound_names: tuple[str | None, str]
 
-    def __init__(self, A: Any, ndim: int, **bounds: Values) -> None:
+    def __init__(self, A: Any, ndim: int, **vectors: Values) -> None:
         super().__init__()
-        kind = type(self).__name__
+        whose = self._whose()
         if isinstance(ndim, bool) or not isinstance(ndim, int):
-            raise TypeError(f"{kind}' ndim must be an integer, but got {ndim!r}")
+            raise TypeError(f"{whose} ndim must be an integer, but got {ndim!r}")
         if ndim < 1:
-            raise ValueError(f"{kind}' ndim must be at least 1, but got {ndim}")
+            raise ValueError(f"{whose} ndim must be at least 1, but got {ndim}")
         self.ndim = ndim
-        self.A = SparseMatrix.wrap(A, f"{kind}' A") if is_sparse(A) else as_tensor(A, f"{kind}' A")
+        hold_matrix(self, "A", A, f"{whose} A")
         shape = tuple(self.A.shape)
-        if len(shape) < 2:
-            raise ValueError(
-                f"{kind}' A must have shape (..., m, n), but has shape {shape}; "
-                "a single row has shape (1, n)"
-            )
-        for name, value in bounds.items():
-            bound = as_tensor(value, f"{kind}' {name}")
-            if not fits(bound.shape[-1:], shape[-2:-1]):
+        for name, value in vectors.items():
+            self._hold(name, value, f"{whose} {name}")
+            own = getattr(self, name).shape
+            if not fits(own[-1:], shape[-2:-1]):
                 raise ValueError(
-                    f"{kind}' {name} has shape {tuple(bound.shape)}, but A has shape {shape}, "
+                    f"{whose} {name} has shape {tuple(own)}, but A has shape {shape}, "
                     f"so it must broadcast to (..., {shape[-2]})"
                 )
-            setattr(self, name, bound)
+
+    def _whose(self) -> str:
+        name = type(self).__name__
+        return f"{name}'" if name.endswith("s") else f"{name}'s"
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (f", ndim={self.ndim}" if self.ndim != 1 else "")
 
-    def violation(self, x: Tensor) -> Tensor:
-        rows = self._rows(x)
-        values = rows.apply(x.double())
-        assert rows.upper is not None
-        excess = values - rows.upper
-        if rows.lower is not None:
-            excess = torch.maximum(excess, rows.lower - values)
-        # A row of zeros is either met, or infinitely far from being met.
-        return worst(torch.where(excess <= 0, 0, excess / rows.norms()), 1).to(x.dtype)
-
-    def _rows(self, z: Tensor) -> Rows:
-        A, (lower, upper) = self.A, self._bound_names
-        matrix, indices = entries(A)
-        return Rows(
-            on_device(matrix, z),
-            None if lower is None else on_device(getattr(self, lower), z),
-            on_device(getattr(self, upper), z),
-            None if indices is None else on_device(indices, z),
-            A.shape[-2],
-            -self.ndim,
-            self.ndim,
-        )
+    def _map(self, z: Tensor) -> LinearMap:
+        return held_map(self, "A", z, self.ndim)
 
     def _check(self, z: Tensor) -> None:
-        kind, shape = type(self).__name__, self.A.shape
+        shape = self.A.shape
         leading, width = z.shape[: -self.ndim], math.prod(z.shape[-self.ndim :])
         if shape[-1] != width or not fits(shape[:-2], leading):
             raise ValueError(
-                f"{kind}' A has shape {tuple(shape)}, but with z of shape {tuple(z.shape)} it "
-                f"must have {width} columns, and leading axes that broadcast to {tuple(leading)}"
+                f"{self._whose()} A has shape {tuple(shape)}, but with z of shape "
+                f"{tuple(z.shape)} it must have {width} columns, and leading axes that "
+                f"broadcast to {tuple(leading)}"
             )
-        for name in self._bound_names:
-            if name is not None:
-                check_fits(getattr(self, name), (*leading, shape[-2]), f"{kind}' {name}", z)
+        for name in self._tensors:
+            if name != "A":
+                check_fits(getattr(self, name), (*leading, shape[-2]), f"{self._whose()} {name}", z)
 
-    def _polyhedron(self, z: Tensor) -> Polyhedron:
-        return Polyhedron(None, None, None, None, None, (self._rows(z),))
 
-    def _dual(self, share: Share) -> Tensor:
-        return share.rows[0]
+class LinearSet(MappedSet):
+    """`lower ≤ A x ≤ upper`."""
 
-    def _dual_shape(self, z: Tensor) -> Sequence[int]:
-        return (*z.shape[: -self.ndim], self.A.shape[-2])
+    _has_row_duals = True
+    _bound_names: ClassVar[tuple[str | None, str]]
 
-    def _multipliers(self, dual: Tensor) -> list[Tensor]:
-        return [dual]
+    def violation(self, x: Tensor) -> Tensor:
+        (((lower, upper), matrix, _, _),) = self._constraints(x)
+        assert matrix is not None
+        values = matrix.apply(x.double())
+        excess = values - upper if lower is None else torch.maximum(values - upper, lower - values)
+        # A row of zeros is either met, or infinitely far from being met.
+        return worst(torch.where(excess <= 0, 0, excess / matrix.norms()), 1).to(x.dtype)
+
+    def _constraints(self, z: Tensor) -> list[Constraint]:
+        low, high = self._bound_names
+        upper = self._held(high, z)
+        if low == high:
+            return [Constraint(Interval(upper, upper), LinearMap(*self._map(z)[:5], EQUALITIES))]
+        return [Constraint(Interval(low and self._held(low, z), upper), self._map(z))]
 
 
 class Halfspaces(LinearSet):
@@ -101,6 +90,7 @@ class Halfspaces(LinearSet):
     `ndim` axes of `x`, flattened. `b` broadcasts to `(..., m)`.
     """
 
+    _tensors: ClassVar = {"A": 0, "b": 0}
     b: Tensor
     _bound_names = (None, "b")
 
@@ -111,6 +101,7 @@ class Halfspaces(LinearSet):
 class Hyperplanes(LinearSet):
     """`A x = b`. The shapes are those of `Halfspaces`, and the rows may be dependent."""
 
+    _tensors: ClassVar = {"A": 0, "b": 0}
     b: Tensor
     _bound_names = ("b", "b")
 
@@ -124,6 +115,7 @@ class Slabs(LinearSet):
     The shapes are those of `Halfspaces`.
     """
 
+    _tensors: ClassVar = {"A": 0, "lower": 0, "upper": 0}
     lower: Tensor
     upper: Tensor
     _bound_names = ("lower", "upper")

@@ -1,22 +1,24 @@
 """Limits on the change from one time step to the next."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ..arguments import Values, as_tensor, check_fits
-from ..polyhedron import Polyhedron
-from .base import PolyhedralSet, on_device, worst
+from ..arguments import Values, check_fits
+from ..problem import Constraint, Rates
+from .base import CompositeSet, worst
 
 
-class RateLimit(PolyhedralSet):
+class RateLimit(CompositeSet):
     """`-fall ≤ x[k] - x[k-1] ≤ rate` along the time axis of a `(..., time, actuators)` plan.
 
     If `previous` is given, it is the command before the first step. `fall` defaults to `rate`.
     """
 
     ndim = 2
+    _tensors: ClassVar = {"rate": 0, "fall": 0, "previous": 1}
     rate: Tensor
     previous: Tensor | None
     fall: Tensor | None
@@ -25,13 +27,16 @@ class RateLimit(PolyhedralSet):
         self, rate: Values, previous: Values | None = None, *, fall: Values | None = None
     ) -> None:
         super().__init__()
-        self.rate = as_tensor(rate, "RateLimit's rate")
-        self.previous = None if previous is None else as_tensor(previous, "RateLimit's previous")
-        self.fall = None if fall is None else as_tensor(fall, "RateLimit's fall")
+        self._hold("rate", rate, "RateLimit's rate")
+        for name, value in (("previous", previous), ("fall", fall)):
+            if value is None:
+                setattr(self, name, None)
+            else:
+                self._hold(name, value, f"RateLimit's {name}")
 
     def violation(self, x: Tensor) -> Tensor:
-        rise = self.rate.to(x).expand_as(x)
-        fall = rise if self.fall is None else self.fall.to(x).expand_as(x)
+        rates = self._constraints(x)[0].set
+        rise, fall = rates.rise.to(x).expand_as(x), rates.fall.to(x).expand_as(x)
         change = x.diff(dim=-2)
         # A limit on a difference is a row of length √2.
         excess = torch.maximum(change - rise[..., 1:, :], -change - fall[..., 1:, :]) / math.sqrt(2)
@@ -49,8 +54,6 @@ class RateLimit(PolyhedralSet):
         if previous is not None:
             check_fits(previous, (*shape[:-2], shape[-1]), "RateLimit's previous", z)
 
-    def _polyhedron(self, z: Tensor) -> Polyhedron:
-        rise, previous, fall = on_device(self.rate, z), self.previous, self.fall
-        fall = rise if fall is None else on_device(fall, z)
-        previous = None if previous is None else on_device(previous, z)
-        return Polyhedron(None, None, rise, fall, previous)
+    def _constraints(self, z: Tensor) -> list[Constraint]:
+        rise, fall = self._held("rate", z), self._held("fall", z)
+        return [Constraint(Rates(rise, rise if fall is None else fall, self._held("previous", z)))]

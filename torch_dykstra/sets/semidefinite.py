@@ -1,32 +1,58 @@
 """The cone of positive semidefinite matrices."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from ..arguments import Values, check_fits, is_default
+from ..internals import is_transformed
+from ..linalg.samples import precise
+from ..problem import Constraint
 from .base import ConvexSet
 
 
 class PositiveSemidefinite(ConvexSet):
-    """Symmetric matrices with no negative eigenvalue, on the last two axes.
+    """Symmetric matrices with no eigenvalue below `floor`, on the last two axes.
 
-    First and second derivatives are exact, and finite at repeated eigenvalues. Higher ones are
-    not supported.
+    `floor` broadcasts to the axes of `z` before those. First and second derivatives are exact, and
+    finite at repeated eigenvalues. Higher ones are not supported.
     """
 
     ndim = 2
 
+    def __init__(self, floor: Values = 0.0) -> None:
+        super().__init__()
+        # The default stays out of the state dict.
+        if not is_default(floor, 0):
+            self._hold("floor", floor, "PositiveSemidefinite's floor")
+
+    def _shift(self, z: Tensor) -> Tensor | None:
+        """`floor` times the identity."""
+        if "_buffers" not in self.__dict__ or not hasattr(self, "floor"):
+            return None
+        return torch.diag_embed(
+            self._held("floor", z)[..., None].expand(*self.floor.shape, z.shape[-1])
+        )  # type: ignore[union-attr]
+
+    def _constraints(self, z: Tensor) -> list[Constraint]:
+        (cone,), shift = super()._constraints(z), self._shift(z)
+        return [Constraint(cone.set, None, None if shift is None else -shift)]
+
     def project(self, z: Tensor) -> Tensor:
-        if z.dtype in (torch.float16, torch.bfloat16):
-            return self.project(z.float()).to(z.dtype)
-        matrix = _symmetric(z)
+        shift, matrix = self._shift(z), _symmetric(precise(z if z.itemsize > 2 else z.float()))
+        return (
+            self._clipped(matrix) if shift is None else self._clipped(matrix - shift) + shift
+        ).to(z)
+
+    def _clipped(self, matrix: Tensor) -> Tensor:
         fixed = matrix.detach()
         # eigh raises for the whole batch if one matrix holds NaN.
         broken = ~fixed.isfinite().all((-2, -1), keepdim=True)
         values, vectors = torch.linalg.eigh(fixed.masked_fill(broken, 0))
         clipped = _symmetric((vectors * values.clamp(min=0).unsqueeze(-2)) @ vectors.mT)
         nearest = torch.where((values >= 0).all(-1)[..., None, None], fixed, clipped)
-        if _may_be_differentiated(z):
+        if matrix.requires_grad or torch.compiler.is_compiling() or is_transformed():
             change = vectors.mT @ (matrix - fixed).masked_fill(broken, 0) @ vectors
             nearest = nearest + _symmetric(vectors @ _expansion(values, change) @ vectors.mT)
         return nearest.masked_fill(broken, torch.nan)
@@ -36,19 +62,30 @@ class PositiveSemidefinite(ConvexSet):
             raise ValueError(
                 f"PositiveSemidefinite needs z of shape (..., n, n), but got {tuple(z.shape)}"
             )
+        if hasattr(self, "floor"):
+            check_fits(self._held("floor", z), z.shape[:-2], "PositiveSemidefinite's floor", z)
+
+    def _jacobian(self, w: Tensor) -> Callable[[Tensor], Tensor]:
+        if torch.is_grad_enabled() or is_transformed():
+            return super()._jacobian(w)
+        values, vectors = torch.linalg.eigh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))
+        rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
+        # The divided differences of max(λ, 0).
+        ratios = ((rows.relu() + columns.relu()) / (rows.abs() + columns.abs())).nan_to_num(1.0)
+        return lambda d: vectors @ (ratios * (vectors.mT @ _symmetric(d) @ vectors)) @ vectors.mT
+
+    def _enclosure(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """No covariance exceeds the product of its two deviations."""
+        deviations = upper.diagonal(0, -2, -1).clamp(min=0).sqrt()
+        largest = (deviations.unsqueeze(-1) * deviations.unsqueeze(-2)).nan_to_num(0.0, torch.inf)
+        own = torch.eye(lower.shape[-1], dtype=torch.bool, device=lower.device)
+        return lower.fmax(torch.where(own, 0, -largest)), torch.where(
+            own, upper, upper.fmin(largest)
+        )
 
 
 def _symmetric(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
-
-
-def _may_be_differentiated(z: Tensor) -> bool:
-    return (
-        z.requires_grad
-        or torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-    )
 
 
 def _expansion(values: Tensor, change: Tensor) -> Tensor:

@@ -1,28 +1,31 @@
 """Non-negative entries with a fixed sum."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ..arguments import Values, as_tensor, check_fits, fits
-from ..polyhedron import Polyhedron, Rows, Share
-from .base import PolyhedralSet, on_device, worst
+from ..arguments import Values, check_fits, fits
+from ..linalg.maps import SUM, LinearMap
+from ..problem import Constraint, Interval
+from .base import CompositeSet, worst
 
 
-class Simplex(PolyhedralSet):
+class Simplex(CompositeSet):
     """`x ≥ 0`, and `x` sums to `total` along `dim`.
 
     `total` broadcasts to the shape of `x.sum(dim)`, or else to that with `keepdim=True`.
     """
 
+    _tensors: ClassVar = {"total": 1}
     total: Tensor
 
     def __init__(self, total: Values = 1.0, dim: int = -1) -> None:
         super().__init__()
         if isinstance(dim, bool) or not isinstance(dim, int):
             raise TypeError(f"Simplex's dim must be an integer, but got {dim!r}")
-        self.total = as_tensor(total, "Simplex's total")
+        self._hold("total", total, "Simplex's total")
         self.dim = dim
 
     def extra_repr(self) -> str:
@@ -44,7 +47,7 @@ class Simplex(PolyhedralSet):
 
     def _totals(self, z: Tensor) -> Tensor:
         """`total`, without the summed axis."""
-        total, span = self.total, self._span(z)
+        total, span = self._held("total", z), self._span(z)
         if not fits(total.shape, self._sum_shape(z)) and total.ndim >= span:
             return total.squeeze(-span)
         return total
@@ -52,15 +55,8 @@ class Simplex(PolyhedralSet):
     def _check(self, z: Tensor) -> None:
         check_fits(self._totals(z), self._sum_shape(z), "Simplex's total", z)
 
-    def _polyhedron(self, z: Tensor) -> Polyhedron:
-        axis = -self._span(z)
-        total = on_device(self._totals(z), z).unsqueeze(-1)
-        row = Rows(z.new_ones(1, z.shape[axis]), total, total, None, 1, axis)
-        return Polyhedron(z.new_zeros(()), z.new_full((), math.inf), blocks=(row,))
-
-    def _dual(self, share: Share) -> Tensor:
-        return share.limits + share.rows[0].movedim(-1, -self._span(share.limits))
-
-    def _multipliers(self, dual: Tensor) -> list[Tensor]:
-        # The bounds only lower the increment, and they leave the positive entries alone.
-        return [dual.amax(-self._span(dual)).unsqueeze(-1)]
+    def _constraints(self, z: Tensor) -> list[Constraint]:
+        axis, total = -self._span(z), self._totals(z).unsqueeze(-1)
+        ones = LinearMap(z.new_ones(1, z.shape[axis]), None, 0, axis, 1, SUM)
+        positive = Interval(z.new_zeros(()), z.new_full((), math.inf))
+        return [Constraint(positive), Constraint(Interval(total, total), ones)]

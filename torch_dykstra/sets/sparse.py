@@ -1,64 +1,93 @@
-"""Sparse matrices, held in a form that the rest of PyTorch accepts."""
+"""Matrices, dense or sparse, held in a form that the rest of PyTorch accepts."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..arguments import as_tensor
-from .base import TensorHolder
-
-
-def is_sparse(matrix: Any) -> bool:
-    if isinstance(matrix, Tensor):
-        return matrix.layout != torch.strided
-    return isinstance(matrix, (SparseMatrix, scipy.sparse.spmatrix, scipy.sparse.sparray))
+from ..internals import csr_indices
+from ..linalg.maps import LinearMap
+from .holder import TensorHolder
 
 
 class SparseMatrix(TensorHolder):
-    """A fixed sparse matrix, as two dense buffers.
+    """A fixed sparse matrix, as two dense tensors.
 
     Compilation, export, `deepcopy` and DistributedDataParallel each refuse some sparse tensors.
+    The indices are in the state dict, but are no buffer, since weight averaging would shift them.
     """
 
+    _tensors: ClassVar = {"values": 0}
     values: Tensor
     indices: Tensor
 
-    def __init__(self, values: Tensor, indices: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(self, values: Any, indices: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__()
-        self.values, self.indices, self.shape = values, indices, shape
+        self._hold("values", values, "A")
+        self.__dict__["indices"], self.shape = indices, shape
 
-    @staticmethod
-    def wrap(matrix: Any, name: str) -> "Tensor | SparseMatrix":
-        """Take a SciPy matrix apart. A torch one is kept, since its owner may change it."""
-        if len(matrix.shape) != 2 or (isinstance(matrix, Tensor) and matrix.dense_dim()):
-            raise ValueError(
-                f"{name} is sparse, so it must have shape (m, n), but has {tuple(matrix.shape)}"
-            )
-        if isinstance(matrix, Tensor) and matrix.is_complex():
-            raise TypeError(f"{name} must be real, but has dtype {matrix.dtype}")
-        if isinstance(matrix, (Tensor, SparseMatrix)):
-            return matrix
-        rows = scipy.sparse.csr_array(matrix, copy=True)
-        rows.sum_duplicates()
-        indices = torch.stack(
-            [torch.tensor(each, dtype=torch.int64) for each in rows.tocoo().coords]
-        )
-        return SparseMatrix(as_tensor(rows.data, name), indices, tuple(map(int, rows.shape)))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "indices" in self._buffers:
+            self.__dict__["indices"] = self._buffers.pop("indices")
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:  # type: ignore[override]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}indices"] = self.indices.clone()
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self._buffers["indices"] = self.__dict__.pop("indices").clone()
+        super()._load_from_state_dict(*arguments)
+        self.__dict__["indices"] = self._buffers.pop("indices")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        if not self.values.is_meta:
+            self.__dict__["indices"] = self.indices.to(self.values.device)
+        return self
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, entries={self.values.shape[0]}"
 
 
-def entries(matrix: Tensor | SparseMatrix) -> tuple[Tensor, Tensor | None]:
-    """A dense matrix and None, or a sparse one's values and indices. The graph is kept."""
+def hold_matrix(holder: TensorHolder, name: str, matrix: Any, label: str) -> None:
+    """A SciPy matrix is taken apart. A torch one is kept, since its owner may change it."""
+    is_torch = isinstance(matrix, Tensor) and matrix.layout != torch.strided
+    is_scipy = isinstance(matrix, (scipy.sparse.spmatrix, scipy.sparse.sparray))
+    if not (is_torch or is_scipy or isinstance(matrix, SparseMatrix)):
+        holder._hold(name, matrix, label)
+        if getattr(holder, name).ndim < 2:
+            raise ValueError(
+                f"{label} must have shape (..., m, n), but has shape "
+                f"{tuple(getattr(holder, name).shape)}; a single row has shape (1, n)"
+            )
+        return
+    if len(matrix.shape) != 2 or (is_torch and matrix.dense_dim()):
+        raise ValueError(
+            f"{label} is sparse, so it must have shape (m, n), but has {tuple(matrix.shape)}"
+        )
+    if (is_torch and matrix.is_complex()) or (is_scipy and matrix.dtype.kind == "c"):
+        raise TypeError(f"{label} must be real, but has dtype {matrix.dtype}")
+    if is_scipy:
+        rows = scipy.sparse.csr_array(matrix, copy=True)
+        rows.sum_duplicates()
+        indices = torch.stack([torch.from_numpy(each).long() for each in rows.tocoo().coords])
+        matrix = SparseMatrix(rows.data, indices, tuple(map(int, rows.shape)))
+    setattr(holder, name, matrix)
+
+
+def held_map(holder: TensorHolder, name: str, z: Tensor, span: int) -> LinearMap:
+    """The matrix as a map on the last `span` axes of `z`. The graph is kept."""
+    matrix = getattr(holder, name)
     if isinstance(matrix, SparseMatrix):
-        return matrix.values, matrix.indices
-    if matrix.layout == torch.strided:
-        return matrix, None
-    if matrix.layout == torch.sparse_csr:
-        rows, columns = matrix.crow_indices(), matrix.col_indices()
-        return matrix.values(), torch._convert_indices_from_csr_to_coo(rows, columns)
-    matrix = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
-    return matrix.values(), matrix.indices()
+        values, indices = matrix._held("values", z), matrix.indices
+    elif matrix.layout == torch.strided:
+        return LinearMap(holder._held(name, z), None, 0, -span, span)
+    elif matrix.layout == torch.sparse_csr:
+        values, indices = matrix.values(), csr_indices(matrix)
+    else:
+        matrix = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
+        values, indices = matrix.values(), matrix.indices()
+    return LinearMap(values.to(z.device), indices.to(z.device), matrix.shape[0], -span, span)

@@ -1,0 +1,1 @@
+"""Proofs that a point is optimal, that the sets are empty, or that there is no minimum."""

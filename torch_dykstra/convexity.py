@@ -1,0 +1,62 @@
+"""Refusing an objective that is not convex."""
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from .linalg.maps import LinearMap
+from .linalg.samples import look
+from .mirror import Mirror
+from .problem import BREGMAN, Objective
+
+
+def check_convex(objective: Objective) -> None:
+    if objective.weights is not None:
+        check_weights(objective.weights)
+    if objective.hessian is not None and not _is_semidefinite(objective.hessian):
+        name = "Mahalanobis's Q" if objective.linear is None else "hessian"
+        raise ValueError(
+            f"{name} must be positive semidefinite, but it is indefinite: it has a negative "
+            "eigenvalue. Form it as M @ M.mT, or add a multiple of the identity"
+        )
+    if objective.kind == BREGMAN:
+        Mirror(objective).check()
+
+
+def check_weights(weights: Tensor) -> None:
+    wrong = (weights < 0) | weights.isinf()
+    if look(wrong):
+        example = weights[wrong][0].item()
+        raise ValueError(f"weights must be finite, and 0 or above 0, but one is {example:g}")
+
+
+def _is_semidefinite(hessian: LinearMap) -> bool:
+    """To rounding, once the diagonal is 1. A matrix with NaN passes, since NaN is data."""
+    size, entries = hessian.height, hessian.matrix.detach()
+    margin = max(4 * size * torch.finfo(entries.dtype).eps, 1e-10)
+    hessian = hessian.with_entries(entries.double().nan_to_num(0.0, 0.0, 0.0))
+    diagonal = hessian.diagonal().abs()
+    # An entry that cancelled to nothing is only as exact as the others.
+    floor = 1e-3 * margin * diagonal.amax(-1, keepdim=True) if size else 0
+    scales = (diagonal + floor).clamp(min=1e-300).rsqrt()
+    if hessian.indices is None:
+        scaled = hessian.matrix * scales.unsqueeze(-1) * scales.unsqueeze(-2)
+        scaled.diagonal(0, -2, -1).add_(margin)
+        failed = torch.linalg.cholesky_ex(scaled).info != 0
+        return not look(failed & entries.isfinite().all(-1).all(-1))
+    if not entries.isfinite().all():
+        return True
+    row, column = hessian.indices
+    values = (hessian.matrix * scales[..., row] * scales[..., column]).reshape(-1, len(row))
+    places, shift = tuple(hessian.indices.cpu().numpy()), margin * scipy.sparse.eye_array(size)
+    for each in values.cpu().numpy():
+        matrix = (scipy.sparse.coo_array((each, places), (size, size)) + shift).tocsc()
+        try:
+            factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return False
+        if not np.all(factor.U.diagonal() > 0):
+            return False
+    return True

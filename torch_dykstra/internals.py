@@ -1,0 +1,79 @@
+"""Every private PyTorch call that the library makes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.utils import _pytree
+
+_KEYS = torch._C.DispatchKey
+
+tree_map_only = _pytree.tree_map_only
+in_functorch = torch._C._are_functorch_transforms_active
+is_batched = torch._C._functorch.is_batchedtensor
+any_autocast = torch._C._is_any_autocast_enabled
+below_autograd = torch._C._AutoDispatchBelowAutograd
+outside_dynamo = torch._disable_dynamo
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward mode is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_traced(tensor: Tensor) -> bool:
+    """Whether the values are out of reach, or something is recording the operations."""
+    return (
+        torch.compiler.is_compiling()
+        or type(tensor) not in (Tensor, torch.nn.Parameter)
+        or tensor.is_meta
+        or torch._C._get_tracing_state() is not None
+        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    )
+
+
+def is_opaque(tensor: Tensor) -> bool:
+    """Whether Python may not branch on the tensor's values."""
+    return is_traced(tensor) or torch._C._are_functorch_transforms_active()
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The values under every level of `torch.func`."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def forward_mode_levels() -> int:
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack)
+
+
+def break_graph(message: str) -> None:
+    torch._dynamo.graph_break(msg=message)
+
+
+def csr_indices(matrix: Tensor) -> Tensor:
+    """The row and column of each entry of a CSR matrix."""
+    return torch._convert_indices_from_csr_to_coo(matrix.crow_indices(), matrix.col_indices())
+
+
+def without_saving_hooks() -> AbstractContextManager[None]:
+    """Activation checkpointing would otherwise rerun the whole solve for each private graph."""
+    if torch._C._autograd._top_saved_tensors_default_hooks(False) is None:
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+
+
+@contextmanager
+def autograd_available(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """Let autograd work inside an operator or in inference mode, on the tensors yielded."""
+    with (
+        torch.inference_mode(False),
+        torch._C._SetExcludeDispatchKeyGuard(_KEYS.AutogradFunctionality, False),
+        torch._C._SetExcludeDispatchKeyGuard(_KEYS.ADInplaceOrView, False),
+        torch.no_grad(),
+    ):
+        yield [t.clone() if t.is_inference() else t.detach() for t in tensors]

@@ -1,0 +1,1 @@
+"""Linear maps, derivatives as linear maps, and KKT solvers."""

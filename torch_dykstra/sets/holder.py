@@ -1,0 +1,216 @@
+"""A module that holds a problem's tensors, and keeps them right under training tools."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from ..arguments import Values, as_tensor
+from ..problem import KINDS, Opaque
+
+
+class TensorHolder(nn.Module):
+    """A module whose tensor attributes are all parameters or buffers."""
+
+    _tensors: ClassVar[dict[str, int]] = {}
+    """A built-in's tensors, each with how many of the point's trailing axes it lacks."""
+    # These are replaced and never changed, so that an instance needs none of its own.
+    _given: dict[str, Any] = {}  # noqa: RUF012
+    """The constructor's numbers, and the values of what was moved to the meta device."""
+    _unknown: frozenset[str] = frozenset()
+    """The tensors that left the meta device with no values."""
+    _infinities: dict[str, Tensor] = {}  # noqa: RUF012
+    """In a deep copy: the infinite entries, which weight averaging turns into NaN."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_plain_tensor = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+        is_ours = "_buffers" in self.__dict__ and not hasattr(type(self), name)
+        if is_plain_tensor and is_ours and name not in self._parameters:
+            if name in self.__dict__:
+                del self.__dict__[name]
+            self._buffers[name] = value
+        else:
+            super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in self._tensors:
+            if not hasattr(self, name):  # A pickle from before the argument existed.
+                setattr(self, name, None)
+
+    def _hold(self, name: str, value: Values, label: str) -> None:
+        setattr(self, name, as_tensor(value, label))
+        if not (isinstance(value, Tensor) or torch.compiler.is_compiling()):
+            self.__dict__["_given"] = {**self._given, name: value}
+
+    def _held(self, name: str, z: Tensor) -> Any:
+        """A tensor, or None, ready for use on the device of `z`."""
+        tensor = getattr(self, name)
+        if tensor is None:
+            return None
+        if name in self._unknown and not torch.compiler.is_compiling():
+            self._check_known(name, tensor)
+        if name in self._infinities:
+            tensor = self._with_infinities(name, tensor)
+        if tensor.device == z.device:
+            return tensor
+        if tensor.is_meta:
+            raise ValueError(self._never_given(name))
+        return tensor.to(z.device)
+
+    def _check_known(self, name: str, tensor: Tensor) -> None:
+        if tensor.numel() and tensor.isnan().all():
+            raise ValueError(self._never_given(name))
+        self._unknown = self._unknown - {name}
+
+    def _never_given(self, name: str) -> str:
+        return (
+            f"{type(self).__name__}'s {name} was made on the meta device, and its values were "
+            "never given. Load a state dict, or copy them into it"
+        )
+
+    def _with_infinities(self, name: str, tensor: Tensor) -> Tensor:
+        infinities = self._infinities[name].to(tensor)
+        if infinities.shape != tensor.shape:
+            return tensor
+        return torch.where(tensor.isnan() & infinities.isinf(), infinities, tensor)
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        held = {**self._parameters, **self._buffers}
+        return {name: t for name, t in held.items() if t is not None and t.layout == torch.strided}
+
+    def _restore_infinities(self) -> None:
+        for name, tensor in self._own_tensors().items() if self._infinities else ():
+            if name in self._infinities and type(tensor) in (Tensor, nn.Parameter):
+                tensor.data.copy_(self._with_infinities(name, tensor.detach()))
+
+    def named_modules(self, *arguments: Any, **keywords: Any) -> Iterator[Any]:
+        # Whoever lists a parent's parameters or buffers, to copy them, comes through here.
+        if not torch.compiler.is_compiling():
+            self._restore_infinities()
+        return super().named_modules(*arguments, **keywords)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self._restore_infinities()
+        super()._save_to_state_dict(*arguments)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        if "_infinities" in self.__dict__:
+            self._note_infinities()
+
+    def _note_infinities(self) -> None:
+        real = {name: t.detach() for name, t in self._own_tensors().items() if not t.is_meta}
+        self._infinities = {name: t.clone() for name, t in real.items() if t.isinf().any()}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        self._restore_infinities()
+        for name, held in self._buffers.items():
+            # PyTorch's own deepcopy refuses compressed sparse tensors, and those with a graph.
+            if held is not None and (held.is_sparse_csr or not held.is_leaf):
+                memo.setdefault(id(held), held.detach().clone())
+            # Averaging truncates integers, and needs the copy and its source to share a dtype.
+            elif held is not None and name in self._tensors and not held.is_floating_point():
+                self._buffers[name] = held.double()
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__dict__, memo))
+        twin._note_infinities()
+        return twin
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to_empty` comes through here, and must not leave arbitrary constraints behind."""
+        before = {name: t.detach() for name, t in self._own_tensors().items()}
+        super()._apply(fn, recurse)
+        for name, new in self._own_tensors().items():
+            old = before[name]
+            if new.is_meta and not old.is_meta:
+                self._given = {name: old, **self._given}
+            elif old.is_meta and not new.is_meta:
+                self._initialise(name, new)
+            elif not new.is_meta and new.data_ptr() != old.data_ptr():
+                new.data.copy_(old)
+        return self
+
+    def _initialise(self, name: str, tensor: Tensor) -> None:
+        if name in self._given:
+            tensor.data.copy_(as_tensor(self._given[name], name))
+        elif tensor.is_floating_point():
+            tensor.data.fill_(math.nan)
+            self._unknown = self._unknown | {name}
+
+    def reset_parameters(self) -> None:
+        """Go back to the numbers that the constructor was given. A tensor stays as it is."""
+        for name, tensor in self._own_tensors().items():
+            if name in self._given:
+                self._initialise(name, tensor)
+
+    def extra_repr(self) -> str:
+        held = {**self._parameters, **self._buffers}
+        return ", ".join(f"{name}={_brief(t)}" for name, t in held.items() if t is not None)
+
+    def map_tensors(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """A copy that holds `change(t)` in place of each tensor `t`."""
+        return _map_tensors(self, change)
+
+    def _class(self) -> Any:
+        return parametrize.type_before_parametrizations(self)
+
+    def _as_users(self, z: Tensor) -> Opaque:
+        """The module as it is now, as a name and its tensors."""
+        tensors: list[Tensor] = []
+        self._restore_infinities()
+
+        def take(tensor: Tensor) -> Tensor:
+            tensors.append(tensor.to(z.device))
+            return _PLACEHOLDER
+
+        name = _Name(f"{self._class().__name__} {next(_SERIALS)}")
+        name.template = KINDS[str(name)] = _Template(self.map_tensors(take))
+        return Opaque(tuple(tensors), name, None)
+
+
+_SERIALS = count()
+_PLACEHOLDER = torch.empty(0, device="cpu")
+
+
+class _Template:
+    """A user's module without its tensors."""
+
+    def __init__(self, module: TensorHolder) -> None:
+        self.module = module
+
+    def _rebuilt(self, tensors: tuple[Tensor, ...]) -> TensorHolder:
+        supply = iter(tensors)
+        return self.module.map_tensors(lambda _: next(supply))
+
+
+class _Name(str):
+    """It keeps its template alive."""
+
+    template: _Template
+
+
+def _map_tensors(module: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    twin = object.__new__(type(module))
+    state = twin.__dict__
+    state.update(module.__dict__)
+    for kind in ("_parameters", "_buffers"):
+        state[kind] = {name: t if t is None else change(t) for name, t in state[kind].items()}
+    state["_modules"] = {
+        name: child if child is None else _map_tensors(child, change)
+        for name, child in state["_modules"].items()
+    }
+    return twin
+
+
+def _brief(tensor: Tensor) -> str:
+    if tensor.ndim == 0 and not tensor.is_meta:
+        text = f"{tensor.item():g}"
+    else:
+        text = f"{'tensor' if tensor.layout == torch.strided else 'sparse'}{list(tensor.shape)}"
+    return f"{text} (learned)" if isinstance(tensor, nn.Parameter) else text

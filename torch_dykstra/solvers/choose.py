@@ -1,0 +1,123 @@
+"""The table that picks a solver, and hands what one leaves unsolved to the next.
+
+A solver is a module with `applies(problem)`, `solve(problem, settings)` and, if it can,
+`adjoint(problem, active, g, h)`. Its problems have one batch axis, and no size of 0. The same
+`applies` serves the backward pass, where the problem may have lost its bounds (see `ActiveSet`).
+A solver that has `final = True` leaves nothing to another, so its status need not be read.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends import any_set
+from ..problem import Problem
+from ..solution import ActiveSet, Adjoint, Settings, Solution
+from ..standard_form import memory_limit
+from ..status import Status
+from . import closed_form, newton, rate_limits, whitening
+from .cpu import active_set, dual_newton
+from .cpu import rate_limits as compiled_rate_limits
+from .first_order import FirstOrder
+from .links import AsRows
+
+
+def solve(problem: Problem, settings: Settings, first: int = 0) -> Solution:
+    row = _first_row(problem, first, "solve")
+    solver = SOLVERS[row]
+    if row == len(SOLVERS) - 1:
+        return _solve_in_pieces(solver, problem, settings)
+    found = solver.solve(problem, settings)
+    if getattr(solver, "final", False) or not any_set(found.status):
+        return found
+    # From a cold start, since the failure may be the warm start's fault.
+    cold = settings._replace(start=None)
+    left = found.status == Status.MAX_CYCLES
+    return _redone(found, left, problem, lambda some, _: solve(some, cold, row + 1))
+
+
+def adjoint(
+    problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None, first: int = 0
+) -> Adjoint:
+    row = _first_row(problem, first, "adjoint")
+
+    def chosen(method: Any, some: Problem, samples: Any, *more: int) -> Adjoint:
+        return method(some, ActiveSet(*_picked(active, samples)), *_picked((g, h), samples), *more)
+
+    if row == len(SOLVERS) - 1:
+        return _in_pieces(problem, lambda *some: chosen(SOLVERS[row].adjoint, *some))
+    found = SOLVERS[row].adjoint(problem, active, g, h)
+    if found.unsolved is None or not any_set(found.unsolved):
+        return Adjoint(found.v, found.mu)
+    return _redone(found, found.unsolved, problem, lambda *some: chosen(adjoint, *some, row + 1))
+
+
+SOLVERS: Sequence[Any] = (
+    # Bounds and rate limits alone: dynamic programming.
+    compiled_rate_limits,
+    rate_limits,
+    closed_form,
+    # Euclidean polyhedra.
+    active_set,
+    dual_newton,
+    # Polyhedra under a positive definite metric, which become those above.
+    whitening.Weighted(solve, adjoint),
+    AsRows(whitening.Cholesky(solve, adjoint)),
+    FirstOrder(solve),
+    # Everything.
+    AsRows(newton),
+)
+
+
+def _first_row(problem: Problem, first: int, method: str) -> int:
+    for row in range(first, len(SOLVERS) - 1):
+        if hasattr(SOLVERS[row], method) and SOLVERS[row].applies(problem):
+            return row
+    return len(SOLVERS) - 1
+
+
+def _picked(tensors: Sequence[Tensor | None], samples: Any) -> list[Any]:
+    return [t if t is None else t[samples] for t in tensors]
+
+
+def _redone(
+    found: Any, left: Tensor, problem: Problem, again: Callable[[Problem, Any], Any]
+) -> Any:
+    """`found`, with other answers for the samples that are `left`."""
+    samples = left.nonzero()[:, 0]
+    if not len(samples):
+        return found
+    if len(samples) == len(left) or problem.user_written():
+        return again(problem, slice(None))
+    for whole, part in zip(found, again(problem.select(samples), samples), strict=True):
+        whole[samples] = 0 if part is None else part
+    return found
+
+
+def _solve_in_pieces(solver: Any, problem: Problem, settings: Settings) -> Solution:
+    def piece(some: Problem, samples: Any) -> Solution:
+        return solver.solve(some, settings._replace(start=_picked([settings.start], samples)[0]))
+
+    return _in_pieces(problem, piece)
+
+
+def _in_pieces(problem: Problem, run: Callable[[Problem, Any], Any]) -> Any:
+    """The Newton method holds a few matrices for each sample, even where the batch shares `A`."""
+    size, height = problem.z.shape[1:].numel(), sum(problem.sizes())
+    is_dense = size <= 256 or all(each.map.indices is None for each in problem.rows)
+    entries = min(height + size * bool(problem.curved), 4096) * size * is_dense + 64 * (
+        size + height
+    )
+    count = max(1, int(min(_PIECE, memory_limit() / 8) // (32 * entries)))
+    if count >= len(problem.z) or problem.user_written():
+        return run(problem, slice(None))
+    groups = torch.arange(len(problem.z), device=problem.z.device).split(count)
+    parts = [run(problem.select(samples), samples) for samples in groups]
+    return type(parts[0])._make(map(torch.cat, zip(*parts, strict=True)))
+
+
+_PIECE = math.pow(2, 29)
+"""In bytes."""

@@ -1,0 +1,44 @@
+"""A lone curved set, whose own projection is the answer."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..curved import Curved
+from ..linalg.samples import choose, precise
+from ..problem import Problem
+from ..solution import ActiveSet, Adjoint, Settings, Solution
+from ..status import Status
+
+final = True
+
+
+def applies(problem: Problem) -> bool:
+    constraints = problem.constraints
+    return problem.plain and len(constraints) == len(problem.curved) == 1 and not constraints[0].map
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    curved, z = _parts(problem)
+    w = curved.values(z)
+    point = curved.project(w)
+    x = point if problem.curved[0].offset is None else z.where(point == w, point - curved.offset(z))
+    lower, upper = curved.enclosure(torch.full_like(z, -math.inf), torch.full_like(z, math.inf))
+    sound, empty = (x + 0 * z).isfinite().all(-1), (lower > upper).any(-1)
+    status = torch.where(sound, empty * Status.INFEASIBLE.value, Status.NOT_FINITE.value)
+    x, y = choose(sound, x, math.nan).to(problem.z), choose(sound, w - point, 0).to(problem.z)
+    sides, codes = (torch.zeros_like(like, dtype=torch.int8) for like in (y, problem.z))
+    return Solution(x.view(problem.z.shape), y, sides, codes, status, torch.ones_like(status))
+
+
+def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+    (curved, z), force = _parts(problem), precise(g.flatten(1))
+    jacobian = curved.jacobian(curved.values(z))
+    v = jacobian(force) if h is None else h + jacobian(force - h)
+    return Adjoint(v.to(g).view(g.shape), (force - v).to(g))
+
+
+def _parts(problem: Problem) -> tuple[Curved, Tensor]:
+    wide = problem.map_tensors(lambda t: precise(t) if t.is_floating_point() else t)
+    return Curved(wide.curved[0], wide.z.shape), wide.z.flatten(1)

@@ -1,0 +1,1 @@
+"""Solvers that hand CPU tensors to the compiled kernels."""

@@ -1,0 +1,79 @@
+"""Sparse rows, or any rows beside rate limits."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ...backends import uses_kernels
+from ...kernels.cpu import dual_newton, threads
+from ...kernels.cpu.components import Components, analyse
+from ...linalg.maps import LinearMap
+from ...problem import Problem
+from ...solution import ActiveSet, Adjoint, Settings, Solution
+from ...standard_form import spread, stack_intervals, stack_matrices
+from ...status import Status
+from ..rate_limits import Limits
+from . import active_set
+from .arrays import array, table, tensors
+
+
+def applies(problem: Problem) -> bool:
+    is_polyhedron = problem.plain and bool(problem.rows) and not problem.curved
+    return is_polyhedron and uses_kernels(problem.z) and not active_set.applies(problem)
+
+
+def _layout(
+    rows: LinearMap, sample: Sequence[int], rated: bool
+) -> tuple[tuple[Components, int, int], ndarray, int, float]:
+    """The sparse kernels' first arguments, the entries, the components, and seconds for each."""
+    values, size = array(rows.matrix), math.prod(sample)
+    if rows.indices is None:
+        indices = np.stack(np.divmod(np.arange(rows.height * size), size))
+        values = values.reshape(len(values), -1)
+    else:
+        indices = np.ascontiguousarray(array(rows.indices))
+    steps, width = sample[-2:] if rated else (1, size)
+    layout = analyse(indices, rows.height, size, steps, width)
+    parts = len(layout.row_starts) - 1
+    return (layout, steps, width), values, parts, 2e-7 * (values.shape[1] + size) / parts
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    z, rows, (*limits, previous) = problem.z, stack_matrices(problem), Limits.of(problem)
+    count, *sample = z.shape
+    x, codes = np.empty(z.shape), np.empty(z.shape, np.int8)
+    held = (
+        np.zeros((count, rows.height)) if settings.start is None else table(settings.start).copy()
+    )
+    sides = np.empty(held.shape, np.int8)
+    layout, values, parts, seconds = _layout(rows, sample, problem.rates is not None)
+    limits = [t if t is None else spread(t, z) for t in limits]
+    previous = None if previous is None else spread(previous, z, 0.0, (*sample[:-2], sample[-1]))
+    bounds, accuracy = map(table, stack_intervals(problem)[:2]), max(1e-3 * settings.tol, 1e-14)
+    given = (*layout, table(z), values, *bounds, tuple(map(table, (*limits, previous))))
+    outputs = (x.reshape(count, -1), held, sides, codes.reshape(count, -1))
+    taken = np.zeros((count, parts), np.int64)
+    budget = (accuracy, settings.max_cycles)
+    threads.run(
+        dual_newton.project, taken.size, seconds, *given, *budget, *outputs, taken.reshape(-1)
+    )
+    status = ~taken.all(1) * int(Status.MAX_CYCLES)
+    return Solution(*tensors(z.dtype, x, held, sides, codes, status, taken.max(1)))
+
+
+def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+    (count, *sample), rows = g.shape, stack_matrices(problem)
+    sides, codes = (np.ascontiguousarray(array(t)) for t in active[:2])  # type: ignore[arg-type]
+    aims = np.zeros((1, rows.height)) if h is None else table(h)
+    v, mu = np.empty(g.shape), np.empty(sides.shape)
+    layout, values, parts, seconds = _layout(rows, sample, problem.rates is not None)
+    face = (sides, codes.reshape(count, -1), max(1e-12, torch.finfo(g.dtype).eps / 16))
+    failed = np.zeros((count, parts), bool)
+    outputs = (v.reshape(count, -1), mu, failed.reshape(-1))
+    given = (*layout, table(g), aims, values, *face)
+    threads.run(dual_newton.adjoint, failed.size, seconds / 4, *given, *outputs)
+    return Adjoint(*tensors(g.dtype, v, mu, np.any(failed, axis=1)))

@@ -1,0 +1,5 @@
+"""Dykstra's algorithm (Boyle and Dykstra 1986) and its variants, in one loop, in torch."""
+
+from .loop import run
+
+__all__ = ["run"]

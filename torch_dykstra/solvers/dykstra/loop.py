@@ -1,0 +1,229 @@
+"""The one loop that every method runs in."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...limits import AT_LOWER, AT_UPPER
+from ...linalg.samples import choose, look, maybe, peak
+from ...options import Options
+from ...problem import Constraint, Interval, Problem
+from ...solution import History, Settings
+from ...status import Status
+from .blocks import Exactly
+from .record import Record
+from .stalling import Progress
+from .stopping import Rule
+from .system import Multipliers, Sweep, System
+from .variants import choose_method
+
+REVIEW_PERIOD = 8
+"""A device is asked whether it has finished only this often. Stalls are looked for then too."""
+PROOF = 32
+"""A proof of emptiness is sought after this many cycles."""
+
+
+def run(
+    problem: Problem,
+    options: Options,
+    settings: Settings,
+    forces: Sequence[Tensor],
+    history: bool,
+    exactly: Exactly,
+    prove: bool = True,
+) -> list[Tensor]:
+    """A `Solution`, each limit's increment, and any history with its cycle axis second.
+
+    `forces` are the limits' increments that go with `settings.start`.
+    """
+    wide, dtype, limits = problem.double(), problem.z.dtype, len(problem.limits())
+    if not problem.constraints:
+        # With nothing to project on, an unbounded box does the checks that every sample gets.
+        far = wide.z.new_full((), math.inf)
+        wide, settings = (
+            Problem(wide.objective, [Constraint(Interval(-far, far))], wide.axes),
+            settings._replace(start=None),
+        )
+    loop = Loop(
+        System(wide, options.method == "auto", exactly, settings.precision),
+        options,
+        settings,
+        forces,
+        history,
+    )
+    loop.proves = prove
+    x, found = loop.run()
+    broken = loop.status == Status.NOT_FINITE
+    records = [] if loop.record is None else loop.history(loop.record, broken)
+    y, sides = choose(~broken, found.y, 0).to(dtype), choose(~broken, found.sides, 0)
+    return [
+        choose(~broken, x, math.nan).to(dtype),
+        y,
+        sides,
+        choose(loop.status <= Status.MAX_CYCLES, found.codes, 0),
+        loop.status,
+        loop.cycles,
+        *[force.to(dtype).clone() for force in found.forces[:limits]],
+        *[field.movedim(0, 1).to(dtype) for field in records],
+    ]
+
+
+class Loop:
+    """Cycles until each sample has stopped. One that has stopped keeps its state."""
+
+    proves = True
+
+    def __init__(
+        self,
+        system: System,
+        options: Options,
+        settings: Settings,
+        forces: Sequence[Tensor],
+        history: bool,
+    ) -> None:
+        self.system, self.options, self.settings = system, options, settings
+        self.method = choose_method(options)(system, options, settings.start is not None)
+        self.rule, self.progress = Rule(system, options, settings), Progress(system)
+        self.record = Record(system) if history else None
+        self.state = (
+            system.cold() if settings.start is None else system.warm(settings.start, forces)
+        )
+        size = peak(system.geometry.start.detach())
+        self.status = torch.full_like(size, Status.MAX_CYCLES, dtype=torch.int64)
+        self.cycles = torch.zeros_like(self.status)
+        self.running, self.all_running = torch.ones_like(size, dtype=torch.bool), True
+        self.lost = ~self.running
+        self.accepted: tuple[Tensor, Multipliers] | None = None
+        self._stop(~size.isfinite(), Status.NOT_FINITE)
+        # A step size that is too long diverges, and is stopped while the dtype still holds it.
+        self.ceiling = (1024 * size).clamp(min=1e19 if settings.precision > 1e-10 else 1e150)
+
+    def run(self) -> tuple[Tensor, Multipliers]:
+        budget = self.options.max_cycles
+        for cycle in range(1, budget + 1):
+            sweep = self._advance(cycle)
+            if cycle == budget:
+                break
+            if cycle % REVIEW_PERIOD == 0 or cycle == REVIEW_PERIOD // 2:
+                if not look(self.running):
+                    break
+                self._review(sweep, cycle)
+            elif not self.all_running and not maybe(self.running):
+                break
+        # Sets that are empty can throw the iterate to infinity, as a lower bound of +inf does.
+        if look(self.lost):
+            self.status = self.status.masked_fill(self.lost & self._empty, Status.INFEASIBLE)
+        return self._answer()
+
+    def _advance(self, cycle: int) -> Sweep:
+        beta, sweep = self.method.beta, self.method.cycle(self.state)
+        with torch.no_grad():
+            size = peak(sweep.end.u)
+            self.cycles = self.cycles + self.running
+            self._stop_diverged(size, cycle)
+        # Unlike the verdict, the state and its masking belong to the unrolled graph.
+        self.state = sweep.end if self.all_running else self.state.unless(self.running, sweep.end)
+        with torch.no_grad():
+            moved = self.running
+            self._judge(sweep, size, beta, cycle)
+            if self.record is not None:
+                self.record.add(sweep, self._point(), beta, moved)
+        return sweep
+
+    def _review(self, sweep: Sweep, cycle: int) -> None:
+        with torch.no_grad():
+            self.rule.review(sweep, cycle)
+            left = self.options.max_cycles - cycle
+            if self.options.tol != 0 and self.record is None:
+                self._stop(self.progress.is_hopeless(sweep, cycle, left), Status.MAX_CYCLES)
+        self.state = self.state.unless(self.running, self.method.review(sweep, self.running))
+
+    def _stop_diverged(self, size: Tensor, cycle: int) -> None:
+        if cycle == 1:
+            # NaN in z or in a set has reached the iterate by now.
+            self.ceiling = self.ceiling.maximum(1024 * size).clamp(max=torch.finfo(size.dtype).max)
+        lost = self.running & ~(size <= self.ceiling)
+        if maybe(lost):
+            self.lost = self.lost | lost
+            self._stop(lost, Status.NOT_FINITE if cycle == 1 else Status.MAX_CYCLES)
+
+    def _judge(self, sweep: Sweep, size: Tensor, beta: float | Tensor, cycle: int) -> None:
+        geometry, is_map = self.system.geometry, self.options.method == "map"
+        scale = size if geometry.plain else peak(geometry.point(sweep.end.u))
+        last, may_stop = cycle == self.options.max_cycles, self.options.tol != 0
+        if is_map:
+            ready = self.running & (last | self.rule.nearly_feasible(sweep, scale))
+        else:
+            ready = self.running & self.method.vouch(self.rule.still(sweep, scale, cycle), cycle)
+        if (may_stop or last) and look(ready):
+            x, found, met = self.rule.certify(sweep, beta)
+            self._accept(ready & met, x, found)
+            self._stop(ready & met, Status.FEASIBLE if is_map else Status.CONVERGED)
+        # With tol=0 the caller wants a fixed amount of work, so a short run seeks no proof.
+        wanted = cycle == PROOF or last if may_stop else last and cycle >= PROOF
+        if wanted and self.proves and look(self.running):
+            self._stop(self._empty, Status.INFEASIBLE)
+
+    def _accept(self, mask: Tensor, x: Tensor, found: Multipliers) -> None:
+        if self.accepted is not None:
+            x, found = choose(mask, x, self.accepted[0]), self.accepted[1].unless(mask, found)
+        self.accepted = x, found
+
+    @cached_property
+    @torch.no_grad()
+    def _empty(self) -> Tensor:
+        """Emptiness does not depend on the method, so the exact solver is asked for the proof."""
+        problem, geometry = self.system.problem, self.system.geometry
+        domain = [] if geometry.linear else [Constraint(Interval(*geometry.domain()))]
+        sets = Problem(problem.objective, [*problem.constraints, *domain], problem.axes)
+        settings = self.settings._replace(
+            start=None, max_cycles=1000, tol=max(self.settings.slack, 1e-9)
+        )
+        found = self.system.exactly(sets.projecting(torch.zeros_like(problem.z)), settings)
+        return found.status == Status.INFEASIBLE
+
+    def _stop(self, mask: Tensor, status: Status) -> None:
+        mask = mask & self.running
+        if maybe(mask):
+            self.status = self.status.masked_fill(mask, status)
+            self.running, self.all_running = self.running & ~mask, False
+
+    def _point(self) -> Tensor:
+        """The iterate. Where a sample has stopped, it is the one that was cleaned and accepted."""
+        x = self.system.geometry.point(self.state.u)
+        if self.accepted is None:
+            return x
+        return choose(self.status <= Status.FEASIBLE, self.accepted[0] + (x - x.detach()), x)
+
+    def _answer(self) -> tuple[Tensor, Multipliers]:
+        x, geometry = self._point(), self.system.geometry
+        with torch.no_grad():
+            converged, found = (
+                self.status == Status.CONVERGED,
+                None if self.accepted is None else self.accepted[1],
+            )
+            if found is None or look(~converged):
+                rest = self.system.multipliers(self.state.increments)
+                found = rest if found is None else rest.unless(converged, found)
+            boxes = [
+                i
+                for i, each in enumerate(self.system.problem.limits())
+                if type(each.set) is Interval
+            ]
+            if boxes and geometry.linear:
+                # The box answers for the cleaning, so that the increments still account for x.
+                found.forces[boxes[0]] = found.forces[boxes[0]] + (self.state.u - geometry.lift(x))
+            lower, upper = self.system.problem.box()
+            if lower is not None and upper is not None:
+                fixed = (lower == upper) & (found.codes & (AT_UPPER | AT_LOWER) == 0)
+                found = found._replace(codes=found.codes | fixed.to(torch.int8) * AT_UPPER)
+        return x, found
+
+    def history(self, record: Record, broken: Tensor) -> History:
+        # A device may have run a few cycles past the last sample's end.
+        while len(record.entries) > 1 and not look(self.cycles >= len(record.entries)):
+            record.entries.pop()
+        return record.history(broken)

@@ -1,0 +1,185 @@
+"""The exact projection onto amplitude and rate limits, in torch operations.
+
+Dynamic programming along time. The derivative of the cost-to-come is monotone and piecewise
+linear, and is held as unordered points (position, slope) on its graph, so that no step sorts or
+branches. `kernels/cpu/rate_limits.py` is the same mathematics, compiled.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..limits import AT_LOWER, AT_UPPER, BOXED, FALLING, RISING, average
+from ..linalg.samples import choose
+from ..problem import Problem
+from ..solution import ActiveSet, Adjoint, Settings, Solution
+from ..status import Status
+
+final = True
+
+FAR = 1e290
+"""Stands for infinity where a position must stay finite."""
+
+
+class _Step(NamedTuple):
+    z: Tensor
+    lower: Tensor
+    upper: Tensor
+    rise: Tensor
+    fall: Tensor
+    low: Tensor
+    """With `high`: the interval that the steps before leave within reach."""
+    high: Tensor
+
+
+class Limits(NamedTuple):
+    lower: Tensor | None = None
+    upper: Tensor | None = None
+    rise: Tensor | None = None
+    fall: Tensor | None = None
+    previous: Tensor | None = None
+
+    @staticmethod
+    def of(problem: Problem) -> "Limits":
+        return Limits(*problem.box(), *(problem.rates or ()))
+
+
+def applies(problem: Problem) -> bool:
+    return problem.plain and not problem.rows and not problem.curved
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    z, limits = problem.z, Limits.of(problem)
+    if problem.rates is not None:
+        return solution(z, *project(z, limits, settings.slack), failures=True)
+    # A box is a plan of one step.
+    lower, upper = (t if t is None else torch.atleast_1d(t)[..., None, :] for t in limits[:2])
+    x, codes, status = project(z.unsqueeze(-2), Limits(lower, upper), settings.slack)
+    return solution(z, x.squeeze(-2).detach(), codes.squeeze(-2).detach(), status, failures=True)
+
+
+def solution(z: Tensor, x: Tensor, codes: Tensor, status: Tensor, failures: bool) -> Solution:
+    """From what was found for each plan. A sample may hold several, and the worst status stands."""
+    status = status.flatten(1).amax(-1) if status.ndim > 1 else status
+    if failures:
+        sound = status != int(Status.NOT_FINITE)
+        x = choose(status == int(Status.INFEASIBLE), torch.where(x.abs() < 1e30, x, z), x)
+        x, codes = choose(sound, x, math.nan), choose(sound, codes, 0)
+    rows = (z.shape[0], 0)
+    return Solution(
+        x, z.new_empty(rows), codes.new_empty(rows), codes, status, torch.ones_like(status)
+    )
+
+
+def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+    codes = active.codes
+    v = g.masked_fill(codes & BOXED != 0, 0) if problem.rates is None else average(g, codes)
+    return Adjoint(v, g.new_empty(g.shape[0], 0))
+
+
+def project(z: Tensor, limits: Limits, tol: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The projection, codes and status of each `(time, actuators)` plan."""
+    steps, gap, spoilt = _reach(z, limits, max(tol, 4 * torch.finfo(z.dtype).eps))
+    x, codes = _retrace(steps, _minimisers(steps), limits.previous is not None)
+    scale = x.abs().amax((-2, -1))
+    near = scale.maximum(z.abs().amax((-2, -1))) < FAR * 1e-17
+    status = torch.where(near, int(Status.CONVERGED), int(Status.MAX_CYCLES))
+    status = status.masked_fill(~(gap.amax(-1) <= 0), int(Status.INFEASIBLE))
+    return x.to(z.dtype), codes, status.masked_fill(spoilt, int(Status.NOT_FINITE))
+
+
+def _reach(z: Tensor, limits: Limits, tol: float) -> tuple[list[_Step], Tensor, Tensor]:
+    """Each step's data, how far out of reach a limit is beyond rounding, and where NaN is."""
+    z = z.double()
+    lower, upper, rise, fall = (
+        (z.new_full((), default) if limit is None else limit.to(z)).expand_as(z)
+        for limit, default in zip(
+            limits[:4], (-math.inf, math.inf, math.inf, math.inf), strict=True
+        )
+    )
+    first = z[..., 0, :]
+    low = high = torch.zeros_like(first) if limits.previous is None else limits.previous.to(z)
+    spoilt = ~z.isfinite() | lower.isnan() | upper.isnan() | rise.isnan() | fall.isnan()
+    spoilt = (spoilt.any(-2) | low.isnan()).any(-1)
+    crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+    gap = torch.zeros_like(first).masked_fill(crossed.any(-2) | low.isinf(), math.inf)
+    steps: list[_Step] = []
+    columns = (t.unbind(-2) for t in (z, lower, upper, rise.clamp(max=FAR), fall.clamp(max=FAR)))
+    for point, floor, ceiling, up, down in zip(*columns, strict=True):
+        if not steps and limits.previous is None:
+            up = down = torch.full_like(first, FAR)
+        gap = gap.maximum(-up - down - tol * (up.abs() + down.abs()))
+        down = down.maximum(-up)
+        # Each end of the interval is judged on the terms that it was summed from.
+        below, above = tol * (low.abs() + down.abs()), tol * (high.abs() + up.abs())
+        low, high = low - down, high + up
+        gap = gap.maximum(low - ceiling - below).maximum(floor - high - above)
+        low, high = low.clamp(floor, ceiling), high.clamp(floor, ceiling)
+        steps.append(_Step(point, floor, ceiling, up, down, low, high))
+    return steps, gap, spoilt
+
+
+def _minimisers(steps: list[_Step]) -> list[tuple[Tensor, Tensor]]:
+    """Per step: the best value if time ended there, and whether a limit holds it."""
+    z, *_, low, high = steps[0]
+    best = z.clamp(low, high)
+    slope, far = best - z, torch.full_like(z, FAR)
+    positions = slopes = torch.stack([-far, far])
+    left = positions < 0
+    found = [(best, (slope != 0) | (low >= high))]
+    for z, _, _, rise, fall, low, high in steps[1:]:
+        # The graph parts at the minimiser. A side that a limit cut off becomes flat.
+        start, end = best - fall, best + rise
+        slopes = slopes.masked_fill(torch.where(left, slope > 0, slope < 0), 0)
+        corners = [torch.where(slope > 0, end, start), torch.where(slope < 0, start, end)]
+        positions = torch.cat([positions + torch.where(left, -fall, rise), torch.stack(corners)])
+        slopes = torch.cat([slopes, torch.stack([slope.clamp(max=0), slope.clamp(min=0)])])
+        slopes = slopes + (positions - z)
+
+        left = (positions < low) | ((positions <= high) & (slopes <= 0))
+        pa, da = (t.masked_fill(~left, -math.inf).amax(0) for t in (positions, slopes))
+        pb, db = (t.masked_fill(left, math.inf).amin(0) for t in (positions, slopes))
+        # From the nearer end, since the other may stand for infinity.
+        near = da.abs() <= db.abs()
+        steepness = (db - da) / (pb - pa)
+        root = torch.where(near, pa, pb) - torch.where(near, da, db) / steepness
+        root = root.clamp(pa, pb)
+        inside = z.clamp(low, high)
+        flat = (inside >= start) & (inside <= end)
+        best = torch.where(flat, inside, root.clamp(low, high))
+        from_a = best - pa <= pb - best
+        slope = torch.where(from_a, da + (best - pa) * steepness, db - (pb - best) * steepness)
+        pinned = (best >= high) & (slope < 0) | (best <= low) & (slope > 0)
+        slope = torch.where(flat, best - z, torch.where(pinned & (pb > pa), slope, 0))
+        found.append((best, (slope != 0) | (low >= high) | ((pa == pb) & ~flat)))
+    return found
+
+
+def _retrace(
+    steps: list[_Step], minimisers: list[tuple[Tensor, Tensor]], tied: bool
+) -> tuple[Tensor, Tensor]:
+    """Go back in time. A run that a limit holds is followed until that limit is found."""
+    x, seeking = minimisers[-1]
+    reach = x.abs()
+    points, codes = [], []
+    for k in reversed(range(len(steps))):
+        z, lower, upper, rise, fall, low, high = steps[k]
+        reach = reach.maximum(x.abs())
+        slack = 4 * len(steps) * torch.finfo(x.dtype).eps * reach
+        on_top = (upper - x <= x - lower) & ((upper > lower) | (z > x))
+        boxed = seeking & (torch.minimum(upper - x, x - lower) <= slack)
+        seeking = seeking & ~boxed
+        points.append(x)
+        if k:
+            best, held = minimisers[k - 1]
+            linked = seeking | (best < x - rise) | (best > x + fall) | (rise + fall <= 0)
+            rising = x - best > (rise - fall) / 2
+            x = best.clamp(x - rise, x + fall).clamp(steps[k - 1].low, steps[k - 1].high)
+            seeking = torch.where(linked, seeking, held)
+        else:
+            linked, rising = seeking & tied, (high - x <= x - low) & ((high > low) | (z > x))
+        link = linked * torch.where(rising, RISING, FALLING)
+        codes.append((link + boxed * torch.where(on_top, AT_UPPER, AT_LOWER)).to(torch.int8))
+    return torch.stack(points[::-1], -2), torch.stack(codes[::-1], -2)
