@@ -1,0 +1,188 @@
+"""One sample's conic program, scaled, and the KKT system that every step on it solves.
+
+    minimise ½ xᵀQ x + cᵀx   with   lower ≤ (x, A x) ≤ upper,   or   A x - lower in a cone
+
+Vectors run over the entries of x, then the linear rows, then the rows of second-order cones. The
+KKT matrix is [[Q + D, Aᵀ], [A, -H]], with D diagonal. So is H, but for two more unknowns that each
+cone adds at the end.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from . import ldl
+from .jit import inline, step
+from .ldl import Factor, Symbolic, add, dot, indices
+from .tasks import stopped
+from .vectors import LANES, load, splat, store, total
+
+RIGID = 1e40
+"""A diagonal entry so large that its unknown does not move."""
+
+
+class Pattern(NamedTuple):
+    """Q without its diagonal, above A, by rows."""
+
+    width: int
+    linear_end: int
+    """Where the cones' rows begin."""
+    starts: ndarray
+    columns: ndarray
+    slots: ndarray
+    """Where each of the caller's values goes."""
+    places: ndarray
+    """Where each entry lies in the factor, and then each entry of the cones' borders."""
+    components: ndarray
+    """Labels of the parts that share no constraint, which are scaled apart."""
+
+
+class Program(NamedTuple):
+    entries: ndarray
+    weights: ndarray
+    """The diagonal of Q."""
+    linear: ndarray
+    lower: ndarray
+    upper: ndarray
+    unit: ndarray
+    dual_unit: ndarray
+    """The caller's values and multipliers are ours times these, which are powers of two."""
+    residue: ndarray
+    """A row's bound that is no larger than this may be read as 0."""
+    diagonal: ndarray
+    """Of the KKT matrix."""
+    border: ndarray
+    """For each row of a cone, its entries in the cone's two columns."""
+
+
+class System(NamedTuple):
+    pattern: Pattern
+    program: Program
+    symbolic: Symbolic
+    factor: Factor
+
+
+class Limits(NamedTuple):
+    tol: float
+    precision: float
+    """Of the caller's tensors."""
+    cycles: ndarray
+    """One number: the factorisations that the sample has left."""
+    queue: ndarray
+
+
+def analyse(
+    rows: ndarray, columns: ndarray, width: int, linear_end: int, cones: ndarray
+) -> tuple[Pattern, Symbolic]:
+    """`cones` has the start of each cone, and the end of the last. Entries may be repeated."""
+    size, count = int(cones[-1]), len(cones) - 1
+    keys, slots = np.unique(rows * width + columns, return_inverse=True)
+    rows, columns = np.divmod(keys, width)
+    starts = np.searchsorted(rows, np.arange(size + 1))
+    borders = size + 2 * np.repeat(np.arange(count), np.diff(cones))[:, None] + np.arange(2)
+    edges = np.r_[rows, np.arange(linear_end, size).repeat(2)], np.r_[columns, borders.ravel()]
+    symbolic, places = ldl.analyse(*edges, size + 2 * count)
+    graph = sparse.coo_array((np.ones(len(places)), edges), (size + 2 * count,) * 2)
+    components = connected_components(graph, directed=False)[1]
+    arrays = map(indices, (starts, columns, slots, places, components))
+    return Pattern(width, linear_end, *arrays), symbolic
+
+
+def new_system(pattern: Pattern, symbolic: Symbolic) -> System:
+    size = len(pattern.starts) - 1
+    lengths = [len(pattern.columns), *[pattern.width] * 2, *[size] * 5, len(symbolic.order)]
+    program = Program._make(map(np.zeros, [*lengths, 2 * (size - pattern.linear_end)]))
+    return System(pattern, program, symbolic, ldl.new_factor(symbolic))
+
+
+@step
+def spend(limits: Limits) -> bool:
+    """Take a cycle, if there is one and the call has not been interrupted."""
+    allowed = limits.cycles[0] > 0 and not stopped(limits.queue)
+    limits.cycles[0] -= allowed
+    return allowed
+
+
+@step
+def regularisation(system: System, precision: float) -> tuple[float, float]:
+    """δ for the rows and ρ for the entries. Eliminating a row hides any curvature below eps / δ."""
+    starts, weights, least = system.pattern.starts, system.program.weights, 1.0
+    for j in range(len(weights)):
+        least = min(least, weights[j] * (1.0 if starts[j] == starts[j + 1] else 1e-3))
+    return max(clip(1e-14 / least, 1e-12, 1e-9), 1e-3 * precision), 1e-9
+
+
+@step
+def factorise(system: System) -> None:
+    places, values = system.pattern.places, system.factor.values
+    entries, border = system.program.entries, system.program.border
+    fill(values, 0.0)
+    for p in range(len(entries)):
+        values[places[p]] = entries[p]
+    for p in range(len(border)):
+        values[places[len(entries) + p]] = border[p]
+    ldl.factorise(system.symbolic, system.factor, system.program.diagonal)
+
+
+@step
+def multiply(system: System, point: ndarray, image: ndarray) -> None:
+    """From (x, y), the product (Q x + Aᵀy, A x)."""
+    width, starts, columns = system.pattern.width, system.pattern.starts, system.pattern.columns
+    entries, weights = system.program.entries, system.program.weights
+    for i in range(len(starts) - 1):
+        image[i] = dot(entries, columns, starts[i], starts[i + 1], point)
+        if i < width:
+            image[i] += weights[i] * point[i]
+        elif point[i] != 0:
+            add(entries, columns, starts[i], starts[i + 1], point[i], image)
+
+
+@step
+def evaluate(system: System, point: ndarray, image: ndarray, terms: ndarray) -> None:
+    """That product, and the same with every term made positive: the scale of its rounding."""
+    multiply(system, point, image)
+    width, starts, columns = system.pattern.width, system.pattern.starts, system.pattern.columns
+    entries, weights = system.program.entries, system.program.weights
+    for i in range(len(starts) - 1):
+        start, end = np.int64(starts[i]), np.int64(starts[i + 1])
+        force, size = (abs(point[i]), 0.0) if i >= width else (0.0, abs(weights[i] * point[i]))
+        if ldl.is_run(columns, start, end):
+            sums, shift = splat(terms, 0.0), columns[start] - start
+            while start + LANES <= end:
+                entry = abs(load(entries, start))
+                sums = sums + entry * abs(load(point, start + shift))
+                store(terms, start + shift, load(terms, start + shift) + entry * force)
+                start += LANES
+            size += total(sums)
+        for p in range(np.uint64(start), np.uint64(end)):
+            size += abs(entries[p] * point[columns[p]])
+            terms[columns[p]] += abs(entries[p]) * force
+        terms[i] = size
+
+
+@inline
+def fill(vector: ndarray, value: float) -> None:
+    for i in range(len(vector)):
+        vector[i] = value
+
+
+@step
+def copy(source: ndarray, target: ndarray) -> None:
+    for i in range(min(len(source), len(target))):
+        target[i] = source[i]
+
+
+@step
+def largest(vector: ndarray, start: int, end: int) -> float:
+    size = 0.0
+    for i in range(start, end):
+        size = max(size, abs(vector[i]))
+    return size
+
+
+@inline
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

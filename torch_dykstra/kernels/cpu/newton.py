@@ -1,0 +1,340 @@
+"""Any convex quadratic over bounds, rows and second-order cones: its minimiser, and the adjoint.
+
+Each task is one sample. Semismooth Newton steps try the guess first. If they do not settle, an
+interior-point method brings them a better one, and a better one again until they do.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ...status import Status
+from . import interior_point, kkt, rays, scaling, semismooth, threads
+from .acceptance import proves_empty
+from .adjoint import refine
+from .interior_point import Barrier
+from .jit import kernel, own, step
+from .kkt import Limits, Pattern, System, clip, copy, fill, largest
+from .ldl import Symbolic
+from .references import refer
+from .scaling import Units
+from .semismooth import SOLVED, STALLED, Face, finish
+from .tasks import claim
+
+_CONVERGED, _MAX_CYCLES = int(Status.CONVERGED), int(Status.MAX_CYCLES)
+_INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)
+_NOT_FINITE = int(Status.NOT_FINITE)
+_MOST_STEPS = 150
+_SMALL = 1e-2
+"""An iterate this much shorter than the unit of length becomes the unit."""
+
+
+class Layout(NamedTuple):
+    """What depends on the pattern alone."""
+
+    pattern: Pattern
+    symbolic: Symbolic
+    cones: ndarray
+    seconds: float
+    """Roughly, for one factorisation and the work around it."""
+
+
+class Programs(NamedTuple):
+    """min ½ (x - z)ᵀQ (x - z) + qᵀx. Each array has a first axis of the batch's length, or 1."""
+
+    values: ndarray
+    """Of the entries that `analyse` was given."""
+    weights: ndarray
+    """The diagonal of Q."""
+    z: ndarray
+    q: ndarray
+    lower: ndarray
+    upper: ndarray
+    """On x, then on the rows. For a cone's rows they are its apex, and infinity."""
+
+
+class Answers(NamedTuple):
+    points: ndarray
+    """x, then the rows' multipliers."""
+    sides: ndarray
+    """For x and the linear rows: 1 at an upper bound, -1 at a lower one."""
+    status: ndarray
+    cycles: ndarray
+
+
+class _Work(NamedTuple):
+    system: System
+    units: Units
+    face: Face
+    barrier: Barrier
+    cycles: ndarray
+
+
+def analyse(indices: ndarray, width: int, height: int, cone_sizes: tuple[int, ...] = ()) -> Layout:
+    """`indices` (2, entries) are of one matrix: both triangles of Q, but no diagonal, above A.
+
+    A has `height` linear rows, and then those of the cones.
+    """
+    return _analyse(indices.astype(np.int64, copy=False).tobytes(), width, height, cone_sizes)
+
+
+@lru_cache(8)
+def _analyse(indices: bytes, width: int, height: int, cone_sizes: tuple[int, ...]) -> Layout:
+    rows, columns = np.frombuffer(indices, np.int64).reshape(2, -1)
+    cones = np.cumsum([width + height, *cone_sizes])
+    pattern, symbolic = kkt.analyse(rows, columns, width, width + height, cones)
+    counts = np.diff(symbolic.starts).astype(float)
+    return Layout(pattern, symbolic, cones, float((5e-8 + counts * (5e-9 + 1e-10 * counts)).sum()))
+
+
+def solve(
+    layout: Layout,
+    programs: Programs,
+    count: int,
+    start: ndarray | None,
+    tol: float,
+    precision: float,
+    max_cycles: int,
+) -> Answers:
+    """`start` is a guess at `Answers.points`, with NaN where there is none."""
+    size, linear_end = programs.lower.shape[1], layout.pattern.linear_end
+    points = np.full((count, size), np.nan) if start is None else start.copy()
+    sides = np.empty((count, linear_end), np.int8)
+    answers = Answers(points, sides, np.empty(count, np.int64), np.empty(count, np.int64))
+    arguments = (programs, float(tol), float(precision), int(max_cycles), answers)
+    threads.run(_on_thread, count, 15 * layout.seconds, _solve, layout, *arguments)
+    return answers
+
+
+def adjoint(
+    layout: Layout, programs: Programs, points: ndarray, sides: ndarray, goals: ndarray
+) -> tuple[ndarray, ndarray]:
+    """From (g, h) to (v, μ) on each answer's face, and which samples could not be solved.
+
+    Of `programs` it reads the matrices, and the cones' apexes.
+    """
+    moves, failed = np.empty(goals.shape), np.empty(len(goals), bool)
+    arguments = (programs, points, sides, goals, moves, failed)
+    threads.run(_on_thread, len(goals), 2 * layout.seconds, _adjoint, layout, *arguments)
+    return moves, failed
+
+
+def _on_thread(queue: ndarray, entry: Any, layout: Layout, *arguments: Any) -> None:
+    """Passing None for the cones compiles a kernel without their code."""
+    system = kkt.new_system(layout.pattern, layout.symbolic)
+    parts = np.zeros((3, int(layout.pattern.components.max()) + 1))
+    units = Units._make([*parts, np.zeros(layout.pattern.width)])
+    work = _Work(
+        system,
+        units,
+        semismooth.new_face(system),
+        interior_point.new_barrier(system),
+        np.zeros(1, np.int64),
+    )
+    entry(queue, work, layout.cones if len(layout.cones) > 1 else None, *arguments)
+
+
+@kernel
+def _solve(
+    queue: ndarray,
+    work: _Work,
+    cones: ndarray | None,
+    programs: Programs,
+    tol: float,
+    precision: float,
+    max_cycles: int,
+    answers: Answers,
+) -> None:
+    parts = refer(work)
+    system, units, face, barrier = parts.system, parts.units, parts.face, parts.barrier
+    program, width = system.program, system.pattern.width
+    limits = refer(Limits(tol, precision, parts.cycles, queue))
+    for b in claim(queue):
+        values, weights = own(programs.values, b), own(programs.weights, b)
+        z, q, point = own(programs.z, b), own(programs.q, b), answers.points[b]
+        lower, upper = own(programs.lower, b), own(programs.upper, b)
+        status = _screen(values, weights, z, q, lower, upper, width, precision)
+        limits.cycles[0] = max_cycles
+        fill(units.force, 0.0)
+        again = status == _MAX_CYCLES
+        if not again:
+            for i in range(len(point)):
+                point[i] = 0.0 if i >= width else z[i] if status == _INFEASIBLE else np.nan
+            answers.sides[b] = 0
+        while again:
+            scaling.equilibrate(system, cones, units, values, weights)
+            scaling.pose(system, units, z, q, lower, upper, barrier.point, barrier.image)
+            _guess(system, point, barrier.point, face)
+            status = _minimise(system, cones, face, barrier, limits)
+            if status == _UNBOUNDED:  # unless the set is empty
+                fill(program.linear, 0.0)
+                fill(barrier.point, 0.0)
+                _guess(system, point, barrier.point, face)
+                status = _minimise(system, cones, face, barrier, limits)
+                status = _UNBOUNDED if status == _CONVERGED else status
+            again = status != _INFEASIBLE and scaling.lift_caps(system, units, face.sides)
+            if again and not kkt.spend(limits):
+                status, again = _MAX_CYCLES, False
+            if not again:
+                for i in range(len(point)):
+                    if i < width:
+                        point[i] = clip(face.point[i] * program.unit[i], lower[i], upper[i])
+                    else:
+                        point[i] = face.point[i] * program.dual_unit[i]
+                copy(face.sides, answers.sides[b])
+        answers.status[b], answers.cycles[b] = status, max_cycles - limits.cycles[0]
+
+
+@step
+def _screen(
+    values: ndarray,
+    weights: ndarray,
+    z: ndarray,
+    q: ndarray,
+    lower: ndarray,
+    upper: ndarray,
+    width: int,
+    precision: float,
+) -> int:
+    """The status of a sample that needs no solve, or else MAX_CYCLES."""
+    for array in (values, weights, z, q):
+        for i in range(len(array)):
+            if not np.isfinite(array[i]):
+                return _NOT_FINITE
+    status = _MAX_CYCLES
+    for i in range(len(lower)):
+        if np.isnan(lower[i]) or np.isnan(upper[i]):
+            return _NOT_FINITE
+        rounding = precision if i >= width else 0.0
+        crossed = proves_empty(lower[i] - upper[i], abs(lower[i]) + abs(upper[i]), rounding)
+        if crossed or lower[i] == np.inf or upper[i] == -np.inf:
+            status = _INFEASIBLE
+    return status
+
+
+@step
+def _guess(system: System, given: ndarray, cold: ndarray, face: Face) -> None:
+    """Start from the given point. Without its x, take what its multipliers would give."""
+    program, width, point = system.program, system.pattern.width, face.point
+    for i in range(len(given)):
+        scaled = given[i] / program.dual_unit[i]
+        point[i] = scaled if i >= width and np.isfinite(scaled) else cold[i]
+    kkt.multiply(system, point, face.image)
+    for j in range(width):
+        if np.isfinite(given[j]):
+            point[j] = given[j] / program.unit[j]
+        elif program.weights[j] > 0 and system.pattern.starts[j] == system.pattern.starts[j + 1]:
+            point[j] -= (face.image[j] + program.linear[j]) / program.weights[j]
+        face.sides[j] = (point[j] >= program.upper[j]) - (point[j] <= program.lower[j])
+        point[j] = clip(point[j], program.lower[j], program.upper[j])
+    kkt.multiply(system, point, face.image)
+    for i in range(width, len(face.sides)):
+        value = face.image[i]
+        above = (point[i] > 0 and program.upper[i] < np.inf) or value > program.upper[i]
+        below = (point[i] < 0 and program.lower[i] > -np.inf) or value < program.lower[i]
+        face.sides[i] = above - below
+
+
+@step
+def _minimise(
+    system: System, cones: ndarray | None, face: Face, barrier: Barrier, limits: Limits
+) -> int:
+    """The status. The last iterate is left in `face`."""
+    if finish(system, cones, face, limits) == SOLVED:
+        return _CONVERGED
+    width, size = system.pattern.width, len(system.program.lower)
+    extent, force, target, short_steps, stalls, status = 1.0, 3.0, 1e-8, 0, 0, _MAX_CYCLES
+    end = interior_point.begin(system, cones, barrier, extent, force)
+    delta, rho = kkt.regularisation(system, limits.precision)
+    for _ in range(_MOST_STEPS):
+        if not kkt.spend(limits):
+            break
+        gap, miss = interior_point.linearise(system, cones, barrier, end, delta, rho)
+        length, gap = interior_point.advance(system, cones, barrier, end, gap, delta)
+        miss, reach = miss * (1 - length), largest(barrier.point, 0, width)
+        if reach < _SMALL:
+            reach = max(reach, scaling.finest_length(system))
+        gap, broke_down = gap / reach**2, length < 1e-8
+        if stalls > 0 or largest(barrier.move, 0, size) > 1e3:
+            status = _certify(system, cones, face, barrier, limits.precision)
+        if status != _MAX_CYCLES or stalls > 1:
+            break
+
+        if broke_down or (gap <= target and miss <= np.sqrt(target) * reach):
+            _hand_over(system, barrier, end, face)
+            outcome = finish(system, cones, face, limits)
+            if outcome == SOLVED:
+                return _CONVERGED
+            target, stalls = 1e-2 * min(gap, target), stalls + (outcome == STALLED or gap < 1e-22)
+        if reach < _SMALL:
+            interior_point.zoom(system, barrier, end, 1 / scaling.power_of_two(reach))
+            delta, rho = kkt.regularisation(system, limits.precision)
+        # Short steps far from the constraints mean that the start was too small for the answer.
+        short_steps = short_steps + 1 if length < 0.15 and miss > 1e-2 * extent else 0
+        if short_steps == 2 and force < 1e8:
+            extent, force = (
+                10 * max(extent, reach),
+                10 * max(force, largest(barrier.point, width, size)),
+            )
+            short_steps, end = 0, interior_point.begin(system, cones, barrier, extent, force)
+        elif broke_down:
+            delta, rho, target, stalls = 30 * delta, 30 * rho, 1e-8, stalls + 1
+            interior_point.begin(system, cones, barrier, extent, force)
+    _hand_over(system, barrier, end, face)
+    return status
+
+
+@step
+def _hand_over(system: System, barrier: Barrier, end: int, face: Face) -> None:
+    copy(barrier.point, face.point)
+    interior_point.guess_sides(system, barrier, end, face.sides)
+
+
+@step
+def _certify(
+    system: System, cones: ndarray | None, face: Face, barrier: Barrier, precision: float
+) -> int:
+    margin = max(4 * precision, 1e-11)
+    if rays.proves_empty(system, cones, face, barrier.point, barrier.move, margin):
+        return _INFEASIBLE
+    return _UNBOUNDED if rays.proves_unbounded(system, cones, face, barrier.move) else _MAX_CYCLES
+
+
+@kernel
+def _adjoint(
+    queue: ndarray,
+    work: _Work,
+    cones: ndarray | None,
+    programs: Programs,
+    points: ndarray,
+    sides: ndarray,
+    goals: ndarray,
+    moves: ndarray,
+    failed: ndarray,
+) -> None:
+    parts = refer(work)
+    system, units, face, barrier = parts.system, parts.units, parts.face, parts.barrier
+    program, width, components = system.program, system.pattern.width, system.pattern.components
+    answer, goal, sizes = barrier.point, barrier.move, units.length
+    for b in claim(queue):
+        fill(units.force, 0.0)
+        fill(goal, 0.0)
+        scaling.equilibrate(system, cones, units, own(programs.values, b), own(programs.weights, b))
+        lower, upper = own(programs.lower, b), own(programs.upper, b)
+        scaling.pose(system, units, points[b], goal, lower, upper, answer, face.image)
+        copy(sides[b], face.sides)
+        fill(sizes, 0.0)
+        for i in range(len(lower)):
+            unit, dual_unit = program.unit[i], program.dual_unit[i]
+            answer[i] = points[b, i] / (unit if i < width else dual_unit)
+            if i >= len(face.sides) or (face.sides[i] == 0) == (i < width):
+                goal[i] = goals[b, i] / (dual_unit if i < width else unit)
+                sizes[components[i]] += abs(goal[i])
+        for i in range(len(lower)):
+            goal[i] = goal[i] / sizes[components[i]] if goal[i] != 0 else 0.0
+        failed[b] = not refine(system, cones, face, answer, goal)
+        for i in range(len(lower)):
+            unit = program.unit[i] if i < width else program.dual_unit[i]
+            moves[b, i] = face.point[i] * sizes[components[i]] * unit
