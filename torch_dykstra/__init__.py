@@ -10,6 +10,7 @@ from .sets.ball import Ball
 from .sets.base import ConvexSet
 from .sets.box import Box
 from .sets.cone import SecondOrderCone
+from .sets.l1_ball import L1Ball
 from .sets.linear import Halfspaces, Hyperplanes, Slabs
 from .sets.monotone import Monotone
 from .sets.part import Part
@@ -33,6 +34,7 @@ __all__ = [
     "Halfspaces",
     "History",
     "Hyperplanes",
+    "L1Ball",
     "Mahalanobis",
     "Monotone",
     "Part",
