@@ -123,4 +123,4 @@ class Certificate:
         lower, upper = self.curved.enclosure(
             self.form.lower.expand_as(x), self.form.upper.expand_as(x)
         )
-        return (x.abs() <= (1 + 1000 * tol) * lower.abs().maximum(upper.abs())).all(-1)
+        return (x.abs() <= (1 + 4 * tol) * lower.abs().maximum(upper.abs())).all(-1)

@@ -159,11 +159,8 @@ class SimplexBlock(Block):
         # The bounds only lower the increment, and they leave the positive entries alone.
         level = increment.amax(self.rows.axis, keepdim=True)
         force = increment - level
-        noise = (
-            8
-            * torch.finfo(level.dtype).eps
-            * (level.abs() + self.rows.restore(self.total, ()).abs())
-        )
+        total = self.rows.restore(self.total.expand(self.rows.shape(self.shape)), ())
+        noise = 8 * torch.finfo(level.dtype).eps * (level.abs() + total.abs())
         return [force.masked_fill(force >= -noise, 0), self.rows.columns(level)]
 
     def increment(self, multipliers: Sequence[Tensor]) -> Tensor:

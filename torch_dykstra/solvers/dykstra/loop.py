@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...limits import AT_LOWER, AT_UPPER
+from ...limits import AT_UPPER, BOXED
 from ...linalg.samples import choose, look, maybe, peak
 from ...options import Options
 from ...problem import Constraint, Interval, Problem
@@ -93,7 +93,7 @@ class Loop:
         )
         size = peak(system.geometry.start.detach())
         self.status = torch.full_like(size, Status.MAX_CYCLES, dtype=torch.int64)
-        self.cycles = torch.zeros_like(self.status)
+        self.cycles = self.refusals = torch.zeros_like(self.status)
         self.running, self.all_running = torch.ones_like(size, dtype=torch.bool), True
         self.lost = ~self.running
         self.accepted: tuple[Tensor, Multipliers] | None = None
@@ -158,7 +158,11 @@ class Loop:
             ready = self.running & (last | self.rule.nearly_feasible(sweep, scale))
         else:
             ready = self.running & self.method.vouch(self.rule.still(sweep, scale, cycle), cycle)
+        if not (last or self.system.is_polyhedral or cycle % REVIEW_PERIOD == 0):
+            # Here the test costs several cycles, so a sample that keeps failing it waits.
+            ready = ready & (self.refusals < 2 * REVIEW_PERIOD)
         if (may_stop or last) and look(ready):
+            self.refusals = self.refusals + ready
             x, found, met = self.rule.certify(sweep, beta)
             self._accept(ready & met, x, found)
             self._stop(ready & met, Status.FEASIBLE if is_map else Status.CONVERGED)
@@ -216,10 +220,8 @@ class Loop:
             if boxes and geometry.linear:
                 # The box answers for the cleaning, so that the increments still account for x.
                 found.forces[boxes[0]] = found.forces[boxes[0]] + (self.state.u - geometry.lift(x))
-            lower, upper = self.system.problem.box()
-            if lower is not None and upper is not None:
-                fixed = (lower == upper) & (found.codes & (AT_UPPER | AT_LOWER) == 0)
-                found = found._replace(codes=found.codes | fixed.to(torch.int8) * AT_UPPER)
+            fixed = self.rule.fixed() & (found.codes & BOXED == 0)
+            found = found._replace(codes=found.codes | fixed.to(torch.int8) * AT_UPPER)
         return x, found
 
     def history(self, record: Record, broken: Tensor) -> History:

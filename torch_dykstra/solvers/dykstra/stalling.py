@@ -66,19 +66,19 @@ class Progress:
         self.changes.append(increment_change(self.system, sweep))
         if len(self.changes) < 4:
             return never
-        first, second, third = (self.changes[i + 1] / self.changes[i] for i in (-4, -3, -2))
-        stalled = ((third - 1).abs() < 0.01) | (self.changes[-1] == 0)
+        before, ratio = (self.changes[i] / self.changes[i - 1] for i in (-2, -1))
+        lasting, still = self._stall(sweep, left)
+        if self.system.is_polyhedral or 9 * cycle < left:
+            return lasting & still & (((ratio - 1).abs() < 0.01) | (self.changes[-1] == 0))
         # A constant ratio is a power law, as where curved sets only touch. Polyhedra have none.
-        sublinear = ((third / second - 1).abs() < 0.1) & ((second / first - 1).abs() < 0.2)
-        sublinear = sublinear & (third > 0.02) & (third < 0.8) & bool(self.system.problem.curved)
-        return sublinear | (stalled & (self._until_a_change(sweep) > 2 * left))
+        sublinear = ((ratio / before - 1).abs() < 0.1) & (ratio > 0.02) & (ratio < 0.8)
+        return sublinear | (lasting & (ratio > 0.5))
 
-    def _until_a_change(self, sweep: Sweep) -> Tensor:
-        """The cycles until some increment that is shrinking reaches zero, if `x` stands still."""
+    def _stall(self, sweep: Sweep, left: int) -> tuple[Tensor, Tensor]:
+        """Whether no shrinking increment reaches zero in time, and whether `x` stands still."""
         after, before = pack(sweep.end.increments), pack(sweep.start.increments)
-        shifts = pack([visit.move for _, visit in sorted(dict(sweep.visits).items())])
-        move = (after - before).where(after != before, shifts)
+        moves = pack([visit.move for _, visit in sorted(dict(sweep.visits).items())])
+        move = (after - before).where(after != before, moves)
         times = torch.where(after * move < 0, -after / move, math.inf).amin(-1)
-        return times * (
-            peak(sweep.end.u - sweep.start.u) <= 1e-3 * peak(move) + 1e-15 * peak(sweep.end.u)
-        )
+        drift = peak(sweep.end.u - sweep.start.u)
+        return times > 2 * left, drift <= 1e-3 * peak(move) + 1e-15 * peak(sweep.end.u)

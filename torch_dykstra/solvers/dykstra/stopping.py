@@ -12,6 +12,7 @@ from ...linalg.samples import EPS, pack, peak, total, widen
 from ...options import Options
 from ...solution import Settings
 from ...standard_form import stack
+from ..newton.presolve import presolve
 from .system import Multipliers, Sweep, System
 
 
@@ -104,6 +105,17 @@ class Rule:
             y = self._with_links(found)
         x, met = self._certificate.check(x, y, widen(self.tol, x))
         return x.view(sweep.end.u.shape), found, met
+
+    def fixed(self) -> Tensor:
+        """The entries that have only one possible value, whether or not anything presses on them."""
+        problem = self.system.problem
+        if problem.curved:
+            _, _, lower, upper, _ = presolve(self._certificate.form, self.settings.slack)
+            return (lower == upper).view(problem.z.shape)
+        box = problem.box()
+        return torch.zeros_like(problem.z, dtype=torch.bool) | (
+            bool(problem.bounds) and box.lower == box.upper
+        )
 
     @cached_property
     def _certificate(self) -> Certificate:

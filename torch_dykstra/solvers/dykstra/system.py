@@ -75,6 +75,7 @@ class System:
             _closed_form(geometry, group, fuse) or ExactBlock(geometry, group, exactly, precision)
             for group in self.groups
         ]
+        self.is_polyhedral = geometry.linear and not problem.curved
         self.noise = max(block.noise for block in self.blocks)
 
     def cold(self) -> State:

@@ -20,6 +20,8 @@ from .presolve import presolve, without_residues
 
 _FIRST, _WARM, _USUAL, _STIFF = 1e-1, 1e-3, 1e-4, 1e-7
 """Values of ε, relative to how far a constraint moves per unit of its multiplier."""
+_TARGET = 32 * EPS
+"""Of a constraint's terms. The tolerance only serves where this is out of reach."""
 _PATIENCE = 30
 """Rounds without progress before a sample is given up."""
 _LONGEST_ROUND = 60
@@ -74,8 +76,7 @@ class Rounds:
         while True:
             gradient, noise = self._gradient()
             residuals = self._residuals(noise)
-            target = max(1e-5 * self.settings.tol, 32 * EPS)
-            residual = _peak(residuals.miss * (residuals.miss > target * residuals.terms))
+            residual = _peak(residuals.miss * (residuals.miss > _TARGET * residuals.terms))
             drift = _peak(gradient * lagrangian.slope(self.point))
             inexact = (drift <= 0.1 * residual) & (residual > 0) | (_peak(gradient) == 0)
             settled = self.going & (exact | inexact | (self.age >= _LONGEST_ROUND))
@@ -195,11 +196,11 @@ class Rounds:
         creeping = all_tolerable & ~at_rest & (self.idle >= 2)
         wanted = ~tolerable | creeping | (self.softness > max(0.1 * settings.precision, 1e-14))
         shrinks = (slow & wanted) | (renew & (self.softness > 1.5 * _STIFF))
-        self.softness = torch.where(
+        softness = torch.where(
             shrinks, self.softness / torch.where(stalled, 100, 10), self.softness
         )
         gains = self._gains(point.u, point.x)
-        self._limit_curved_penalties(residuals, gains)
+        self.softness = softness.maximum(self._least_softness(residuals, gains, slow))
         lagrangian.epsilon = torch.where(renew, self.softness * gains, lagrangian.epsilon)
         lagrangian.anchor = torch.where(renew, point.y, lagrangian.anchor)
         rounding = 4 * EPS * residuals.terms[:, : lagrangian.intervals]
@@ -207,18 +208,21 @@ class Rounds:
         self.last, self.before = residual.where(renew, self.last), point.x.where(renew, self.before)
         self.age = self.age * ~renew
 
-    def _limit_curved_penalties(self, residuals: Residuals, gains: Tensor) -> None:
-        """A curved set's normal is known only to the rounding of its point, over ε."""
+    def _least_softness(self, residuals: Residuals, gains: Tensor, slow: Tensor) -> Tensor:
+        """A curved set's normal is known only to the rounding of its point, over ε.
+
+        So it gets a stiff penalty only while a mild one makes too little progress.
+        """
         first, curved = self.lagrangian.intervals, self.lagrangian.curved
-        if curved.size:
-            miss, terms = (each[:, first:] for each in residuals)
-            distance = (
-                gains[:, first:] * curved.largest(self.point.y[:, first:]) / terms
-            ).nan_to_num(0.0, 0.0)
-            least = torch.where(
-                miss <= 1e-7 * terms, 1 / (1 / _USUAL + 100 * distance), 1e-12 / (1 + distance)
-            )
-            self.softness[:, first:] = self.softness[:, first:].maximum(least)
+        miss, terms, gains, y, now = (
+            each[:, first:] for each in (*residuals, gains, self.point.y, self.softness)
+        )
+        distance = (gains * curved.largest(y) / terms).nan_to_num(0.0, 0.0)
+        mild, stiffest = 1 / (1 / _USUAL + 100 * distance), 1e-12 / (1 + distance)
+        least = torch.where(
+            miss <= 10 * _TARGET * terms, mild, torch.where(slow, stiffest, mild.minimum(now))
+        )
+        return torch.nn.functional.pad(least, (first, 0))
 
     def _on_its_face(self) -> Tensor:
         form, y = (
