@@ -26,17 +26,24 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     sound = torch.cat([force, aims], -1).isfinite().all(-1, keepdim=True)
     force, aims = force.where(sound, 0), aims.where(sound, 0)
     size = _peak(torch.cat([force * system.slope, aims], -1))
-    goal = max(256 * torch.finfo(g.dtype).eps, 1e-12 * bool(problem.curved)) * size
+    # Rows whose angle is only the rounding of the caller's dtype count as dependent.
+    eps = torch.finfo(g.dtype).eps
+    goal, least = (
+        (1e-12 if problem.curved else 256 * eps) * size,
+        1e5 * eps**2 * bool(problem.curved),
+    )
 
     v, mu, miss = torch.zeros_like(force), torch.zeros_like(aims), torch.full_like(size, math.inf)
-    for epsilons in _EPSILONS:
-        v_new, mu_new, miss_new = system.refined(force, aims, v, mu, *epsilons)
+    for for_rows, for_curved in _EPSILONS:
+        v_new, mu_new, miss_new = system.refined(
+            force, aims, v, mu, max(for_rows, least), for_curved
+        )
         better = (miss > goal) & (miss_new < 0.1 * miss)
         v, mu, miss = v_new.where(better, v), mu_new.where(better, mu), miss_new.where(better, miss)
         if not look(miss > goal):
             break
     v, mu = v.where(sound, math.nan), (mu / system.scales).where(sound | ~system.held, math.nan)
-    unsolved = miss > (1e-6 * size).maximum(16 * goal)
+    unsolved = miss > max(1e-6, 4096 * eps) * size
     return Adjoint(v.to(g.dtype).view(g.shape), mu.to(g.dtype), unsolved[:, 0])
 
 

@@ -97,8 +97,10 @@ class Rounds:
         if geometry.linear:
             u = x = z - self.certificate.push(y) if geometry.plain else z
         else:
-            u = self._within_reach(geometry.start - self.certificate.push(y))
+            wish = geometry.start - self.certificate.push(y)
+            u = self._within_reach(wish)
             x = geometry.point(u)
+            x = x.masked_fill((wish > geometry.limits(form.lower, form.upper)[1]), math.inf)
         self.fixed = (form.lower == form.upper) | geometry.pinned
         self.pinned = self.fixed | (x < form.lower) | (x > form.upper)
         x = x.clamp(form.lower, form.upper).nan_to_num(0.0, 0.0, 0.0)
@@ -168,11 +170,10 @@ class Rounds:
             [miss, (x - bound).abs(), curved.largest(curved.values(x) - (w - normals))], -1
         )
         terms = torch.cat([terms, x.abs() + bound.abs(), curved.terms(x)], -1)
-        dust = x.abs() * ((x.abs() <= 4 * noise * lagrangian.slope(self.point)) & ~self.pinned)
-        only_dust = torch.cat(
-            [self.certificate.sizes.apply(dust), dust, curved.terms(dust) - curved.terms(0 * x)], -1
-        )
-        return Residuals(miss * (terms > 2 * only_dust), terms)
+        dust = (x.abs() <= 4 * noise * lagrangian.slope(self.point)) & ~self.pinned
+        solid = x.masked_fill(dust, 0)
+        rest = [self.certificate.row_misses(solid, y[:, :height])[1], solid.abs() + bound.abs()]
+        return Residuals(miss * (torch.cat([*rest, curved.terms(solid)], -1) > 0), terms)
 
     def _end_round(
         self, settled: Tensor, residuals: Residuals, residual: Tensor, noise: Tensor
@@ -194,7 +195,9 @@ class Rounds:
         renew = settled & self.going
         slow = renew & (residual > 0.05 * self.last) & (self.age < _LONGEST_ROUND)
         creeping = all_tolerable & ~at_rest & (self.idle >= 2)
-        wanted = ~tolerable | creeping | (self.softness > max(0.1 * settings.precision, 1e-14))
+        # An inconsistency moves to the constraints that can bear it, if those stay the softest.
+        bearing = tolerable & (residuals.miss > _TARGET * residuals.terms) & ~creeping
+        wanted = ~bearing | (self.softness > 0.1 * settings.precision)
         shrinks = (slow & wanted) | (renew & (self.softness > 1.5 * _STIFF))
         softness = torch.where(
             shrinks, self.softness / torch.where(stalled, 100, 10), self.softness
