@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import Values
-from .base import ConvexSet
+from .base import ConvexSet, NormLimit
 
 
 class Ball(ConvexSet):
@@ -34,6 +34,9 @@ class Ball(ConvexSet):
 
     def violation(self, x: Tensor) -> Tensor:
         return (length(x - self.center.to(x)).squeeze(-1) - self.radius.to(x)).clamp(min=0)
+
+    def _norm_limit(self) -> NormLimit:
+        return NormLimit(2, self.radius, self.center)
 
     def _extent(self, like: Tensor) -> Tensor:
         return self.center.to(like).abs().expand_as(like)

@@ -1,7 +1,7 @@
 """What every set has in common."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,15 @@ from ..options import Options
 from ..problem import KINDS, Constraint, Objective, Opaque, Problem
 from .holder import TensorHolder
 from .user_written import checked_projection, is_differentiable
+
+
+class NormLimit(NamedTuple):
+    """`‖w - center‖ ≤ radius` on the last axis or, with no radius, `‖w[1:]‖ ≤ slope · w[0]`."""
+
+    order: int
+    radius: Tensor | None = None
+    center: Tensor | None = None
+    slope: Tensor | None = None
 
 
 class ConvexSet(TensorHolder):
@@ -104,6 +113,10 @@ class ConvexSet(TensorHolder):
             return products[vectors.shape](vectors)[0]
 
         return product
+
+    def _norm_limit(self) -> NormLimit | None:
+        """The set in the terms of a conic solver, if it is a ball or a cone."""
+        return None
 
     def _extent(self, like: Tensor) -> Tensor:
         """The size of the set's own terms, beside those of the point."""

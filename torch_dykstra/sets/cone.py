@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..arguments import Values, is_default
 from .ball import length
-from .base import ConvexSet
+from .base import ConvexSet, NormLimit
 
 
 class SecondOrderCone(ConvexSet):
@@ -37,6 +37,9 @@ class SecondOrderCone(ConvexSet):
         direction = base / radius.masked_fill(radius == 0, 1)
         inside = (radius <= slope * height) & (slope != 0)
         return torch.where(inside, z, torch.cat([level, slope * level * direction], -1))
+
+    def _norm_limit(self) -> NormLimit:
+        return NormLimit(2, slope=self.slope)
 
     def _check(self, z: Tensor) -> None:
         super()._check(z)

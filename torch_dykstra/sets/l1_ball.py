@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import Values
-from .base import ConvexSet
+from .base import ConvexSet, NormLimit
 
 
 class L1Ball(ConvexSet):
@@ -41,6 +41,9 @@ class L1Ball(ConvexSet):
         return torch.where(
             inside, z, center + offset.sign() * (sizes - level) * kept * (radius > 0)
         )
+
+    def _norm_limit(self) -> NormLimit:
+        return NormLimit(1, self.radius, self.center)
 
     def _extent(self, like: Tensor) -> Tensor:
         return self.center.to(like).abs().expand_as(like)

@@ -20,6 +20,7 @@ from ..standard_form import memory_limit
 from ..status import Status
 from . import closed_form, newton, rate_limits, whitening
 from .cpu import active_set, dual_newton
+from .cpu import newton as compiled_newton
 from .cpu import rate_limits as compiled_rate_limits
 from .first_order import FirstOrder
 from .links import AsRows
@@ -66,6 +67,8 @@ SOLVERS: Sequence[Any] = (
     # Polyhedra under a positive definite metric, which become those above.
     whitening.Weighted(solve, adjoint),
     AsRows(whitening.Cholesky(solve, adjoint)),
+    # Any quadratic over rows, balls and cones.
+    AsRows(compiled_newton),
     FirstOrder(solve),
     # Everything.
     AsRows(newton),

@@ -118,7 +118,7 @@ def pose(
     width, components, program = system.pattern.width, system.pattern.components, system.program
     unit, weights, linear = program.unit, program.weights, program.linear
     for i in range(len(unit)):
-        program.lower[i], program.upper[i] = lower[i] / unit[i], upper[i] / unit[i]
+        program.lower[i], program.upper[i] = lower[i] / unit[i], max(lower[i], upper[i]) / unit[i]
         point[i] = z[i] / unit[i] if i < width else 0.0
     multiply(system, point, image)
     for j in range(width):
@@ -146,6 +146,7 @@ def pose(
         c = components[j]
         force[c] = force[c] if force[c] > 0 else abs(capped[j])
         if length[c] == 0 and stiffness[c] > 0:
+            force[c] = force[c] if force[c] > 0 else stiffness[c]
             length[c] = force[c] / stiffness[c]
         if abs(capped[j]) > _CAP * force[c]:
             linear[j] = np.copysign(_CAP * force[c], capped[j]) - image[j]

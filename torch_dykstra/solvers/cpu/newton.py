@@ -1,0 +1,61 @@
+"""Any quadratic objective over rows, balls and cones, by a sparse direct factorisation."""
+
+import numpy as np
+from torch import Tensor
+
+from ...backends import uses_kernels
+from ...kernels.cpu import newton
+from ...limits import AT_LOWER, AT_UPPER
+from ...linalg.samples import look
+from ...problem import QUADRATIC, Constraint, Problem
+from ...solution import ActiveSet, Adjoint, Settings, Solution
+from ...status import Status
+from .arrays import array, table, tensors
+from .conic import Conic
+
+
+def applies(problem: Problem) -> bool:
+    is_quadratic = problem.objective.kind == QUADRATIC
+    return is_quadratic and uses_kernels(problem.z) and all(map(_is_conic, problem.curved))
+
+
+def _is_conic(constraint: Constraint) -> bool:
+    limit = None if constraint.set.lacks is None else constraint.set.module()._norm_limit()
+    return limit is not None and (limit.slope is None or not look(~(limit.slope > 0)))
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    conic, z = Conic(problem), problem.z
+    start = None if settings.start is None else conic.lift(None, table(settings.start))[0]
+    limits = (start, settings.tol, settings.precision, settings.max_cycles)
+    found = newton.solve(conic.layout, conic.programs, conic.count, *limits)
+    is_empty = found.status == Status.INFEASIBLE
+    if is_empty.any() and conic.offsets.any():
+        again = newton.solve(conic.layout, conic.widened(settings.precision), conic.count, *limits)
+        for first, second in zip(found, again, strict=True):
+            first[is_empty] = second[is_empty]
+    has_face = found.status[:, None] <= Status.MAX_CYCLES
+    y = np.where(has_face, found.points.take(conic.places, 1) * conic.factors, 0.0)
+    sides, rows = np.zeros(y.shape, np.int8), conic.places[: conic.height]
+    sides[:, : conic.height] = found.sides[:, rows] * has_face
+    x, on_bounds = found.points[:, : conic.width].copy(), found.sides[:, : conic.width] * has_face
+    codes = np.array([0, AT_UPPER, AT_LOWER], np.int8)[on_bounds]
+    x, codes = x.reshape(z.shape), codes.reshape(z.shape)
+    return Solution(*tensors(z.dtype, x, y, sides, codes, found.status, found.cycles))
+
+
+def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+    conic, codes = Conic(problem), array(active.codes).reshape(len(g), -1)
+    x = np.zeros(codes.shape) if active.x is None else table(active.x)
+    y = np.zeros(active.sides.shape) if active.multipliers is None else table(active.multipliers)
+    points, sides = conic.lift(x, y)
+    sides[:, : conic.width] = (codes & AT_UPPER != 0).view(np.int8) - (codes & AT_LOWER != 0)
+    sides[:, conic.places[: conic.height]] = array(active.sides)[:, : conic.height]
+    points[np.isnan(points)] = 0
+    goals = np.zeros(points.shape)
+    goals[:, : conic.width] = table(g)
+    if h is not None:
+        goals[:, conic.places] = table(h) * conic.factors
+    moves, unsolved = newton.adjoint(conic.layout, conic.programs, points, sides, goals)
+    v, mu = moves[:, : conic.width].copy(), moves.take(conic.places, 1) * conic.factors
+    return Adjoint(*tensors(g.dtype, v.reshape(g.shape), mu, unsolved))
