@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .internals import is_onnx_export
+
 Values: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor
 
 
@@ -19,6 +21,8 @@ def as_tensor(value: Values, name: str) -> Tensor:
             raise TypeError(f"{name} must be a dense tensor, but has layout {value.layout}")
         return value
     if isinstance(value, (int, float)):
+        if is_onnx_export():  # The exporter would round a scalar to float32.
+            return torch.tensor(value, dtype=torch.float64, device="cpu")
         return torch.scalar_tensor(value, dtype=torch.float64, device="cpu")
     if isinstance(value, (list, tuple)) and _holds_tensor(value):
         # Stacked rather than copied, so that the entries keep their graphs.

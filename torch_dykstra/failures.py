@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .autograd import Routine, Spec, Tensors
 from .backends import any_set
+from .internals import is_onnx_export
+from .linalg.samples import choose
 from .options import Options
 from .result import Result
 from .status import ProjectionWarning, Status
@@ -100,5 +102,7 @@ def report_later(
     x: Tensor, status: Tensor, cycles: Tensor, options: Options, on_failure: str
 ) -> Tensor:
     """`x`, tied to the report so that no compiler drops it as dead code."""
+    if is_onnx_export():  # ONNX can neither raise nor warn.
+        return choose(status <= int(Status.FEASIBLE), x, torch.nan)
     (zeros,) = _REPORT((on_failure, *options.values()), [x.detach(), status, cycles])
     return x - zeros[(..., *[None] * (x.ndim - status.ndim))]

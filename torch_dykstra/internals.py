@@ -77,3 +77,27 @@ def autograd_available(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
         torch.no_grad(),
     ):
         yield [t.clone() if t.is_inference() else t.detach() for t in tensors]
+
+
+def is_onnx_export() -> bool:
+    return (torch.compiler.is_compiling() or torch.jit.is_tracing()) and _onnx_flag()
+
+
+def _onnx_flag() -> bool:
+    return torch.onnx.is_in_onnx_export()
+
+
+# Dynamo would take the flag for False. This is `torch.compiler.assume_constant_result`, without
+# the seconds that importing Dynamo takes.
+_onnx_flag._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def onnx_takes_loops() -> bool:
+    """Whether the exporter at work can translate `torch.while_loop`."""
+    if torch.jit.is_tracing():
+        return False
+    try:
+        from torch.onnx._internal.exporter._torchlib.ops import hop
+    except ImportError:
+        return True
+    return hasattr(hop, "higher_order_while_loop")

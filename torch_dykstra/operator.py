@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import derivative
+from . import derivative, onnx
 from .autograd import Gradients, Routine, Spec, Tensors
 from .convexity import check_convex
-from .internals import autograd_available, is_traced
+from .internals import autograd_available, is_onnx_export, is_traced
 from .linalg.calculus import differentiate
 from .linalg.samples import choose, look
 from .options import Options
@@ -38,6 +38,11 @@ def solve(
 ) -> Outcome:
     """`start` is empty, or the multipliers, and after them the forces if cycles are to run."""
     layout, inputs = problem.flatten()
+    if is_onnx_export():
+        x, status, cycles = onnx.solve(problem, options, _precision(inputs))
+        # An exported solver keeps no multipliers and no active set.
+        nothing = x.new_zeros(0)
+        return Outcome(Solution(x, nothing, nothing, nothing, status, cycles), None, None)
     spec = (layout, options.values(), len(start), history)
     inputs += [each.detach() for each in start]
     if options.gradient != "unrolled" and options.method != "map":

@@ -11,6 +11,7 @@ from .backends import without_autocast
 from .call import Call
 from .divergences import Euclidean
 from .error_bound import error_bound
+from .internals import is_onnx_export
 from .limits import limit_forces
 from .linalg.samples import choose, precise
 from .mirror import geometry_of
@@ -96,6 +97,8 @@ class Result:
                     f"{name} is not kept for a failure under torch.compile, export or vmap; "
                     "call solve() with on_failure='ignore' to get it"
                 )
+            if is_onnx_export() and name not in ("violation", "distance"):
+                raise NotImplementedError(f"a Result's {name} cannot be exported to ONNX")
             call, x = self._evidence
             with without_autocast(x):
                 self._known[name] = compute(Call(*call[:3], getattr(call, "linear", None)), x)

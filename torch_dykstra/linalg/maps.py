@@ -56,7 +56,7 @@ class LinearMap(NamedTuple):
         x, matrix = self.columns(x), self.matrix.to(x.dtype)
         if self.indices is not None:
             return _add_at(self.indices[0], matrix * x[..., self.indices[1]], self.height)
-        return x @ matrix.mT if matrix.ndim == 2 else torch.einsum("...mn,...n->...m", matrix, x)
+        return x @ matrix.t() if matrix.ndim == 2 else torch.einsum("...mn,...n->...m", matrix, x)
 
     def transpose(self, multipliers: Tensor, shape: Sequence[int]) -> Tensor:
         """`Aᵀ λ`, given the shape of `x`."""
@@ -145,4 +145,5 @@ def differences(size: int, lag: int, like: Tensor, span: int = 1, first: int = 0
 
 
 def _add_at(places: Tensor, terms: Tensor, size: int) -> Tensor:
-    return terms.new_zeros(*terms.shape[:-1], size).index_add(-1, places, terms)
+    # `index_add` would become ONNX's ScatterND, whose threads may race where places repeat.
+    return terms.new_zeros(*terms.shape[:-1], size).scatter_add(-1, places.expand_as(terms), terms)

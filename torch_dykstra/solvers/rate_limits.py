@@ -84,10 +84,15 @@ def project(z: Tensor, limits: Limits, tol: float) -> tuple[Tensor, Tensor, Tens
     steps, gap, spoilt = _reach(z, limits, max(tol, 4 * torch.finfo(z.dtype).eps))
     x, codes = _retrace(steps, _minimisers(steps), limits.previous is not None)
     scale = x.abs().amax((-2, -1))
-    near = scale.maximum(z.abs().amax((-2, -1))) < FAR * 1e-17
+    near = scale.maximum(z.abs().amax((-2, -1))) < 1e-17 * _far(x)
     status = torch.where(near, int(Status.CONVERGED), int(Status.MAX_CYCLES))
     status = status.masked_fill(~(gap.amax(-1) <= 0), int(Status.INFEASIBLE))
     return x.to(z.dtype), codes, status.masked_fill(spoilt, int(Status.NOT_FINITE))
+
+
+def _far(like: Tensor) -> Tensor:
+    # As a Python number it would pass through float32 on its way to ONNX.
+    return torch.tensor(FAR, dtype=torch.float64, device=like.device)
 
 
 def _reach(z: Tensor, limits: Limits, tol: float) -> tuple[list[_Step], Tensor, Tensor]:
@@ -106,10 +111,11 @@ def _reach(z: Tensor, limits: Limits, tol: float) -> tuple[list[_Step], Tensor, 
     crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
     gap = torch.zeros_like(first).masked_fill(crossed.any(-2) | low.isinf(), math.inf)
     steps: list[_Step] = []
-    columns = (t.unbind(-2) for t in (z, lower, upper, rise.clamp(max=FAR), fall.clamp(max=FAR)))
+    far = _far(z)
+    columns = (t.unbind(-2) for t in (z, lower, upper, rise.minimum(far), fall.minimum(far)))
     for point, floor, ceiling, up, down in zip(*columns, strict=True):
         if not steps and limits.previous is None:
-            up = down = torch.full_like(first, FAR)
+            up = down = far.expand_as(first)
         gap = gap.maximum(-up - down - tol * (up.abs() + down.abs()))
         down = down.maximum(-up)
         # Each end of the interval is judged on the terms that it was summed from.
@@ -125,14 +131,14 @@ def _minimisers(steps: list[_Step]) -> list[tuple[Tensor, Tensor]]:
     """Per step: the best value if time ended there, and whether a limit holds it."""
     z, *_, low, high = steps[0]
     best = z.clamp(low, high)
-    slope, far = best - z, torch.full_like(z, FAR)
+    slope, far = best - z, _far(z).expand_as(z)
     positions = slopes = torch.stack([-far, far])
     left = positions < 0
     found = [(best, (slope != 0) | (low >= high))]
     for z, _, _, rise, fall, low, high in steps[1:]:
         # The graph parts at the minimiser. A side that a limit cut off becomes flat.
         start, end = best - fall, best + rise
-        slopes = slopes.masked_fill(torch.where(left, slope > 0, slope < 0), 0)
+        slopes = slopes.masked_fill(torch.where(left, slope, -slope) > 0, 0)
         corners = [torch.where(slope > 0, end, start), torch.where(slope < 0, start, end)]
         positions = torch.cat([positions + torch.where(left, -fall, rise), torch.stack(corners)])
         slopes = torch.cat([slopes, torch.stack([slope.clamp(max=0), slope.clamp(min=0)])])
@@ -177,9 +183,10 @@ def _retrace(
             linked = seeking | (best < x - rise) | (best > x + fall) | (rise + fall <= 0)
             rising = x - best > (rise - fall) / 2
             x = best.clamp(x - rise, x + fall).clamp(steps[k - 1].low, steps[k - 1].high)
-            seeking = torch.where(linked, seeking, held)
+            seeking = (linked & seeking) | (~linked & held)
         else:
-            linked, rising = seeking & tied, (high - x <= x - low) & ((high > low) | (z > x))
+            linked = seeking if tied else torch.zeros_like(seeking)
+            rising = (high - x <= x - low) & ((high > low) | (z > x))
         link = linked * torch.where(rising, RISING, FALLING)
         codes.append((link + boxed * torch.where(on_top, AT_UPPER, AT_LOWER)).to(torch.int8))
     return torch.stack(points[::-1], -2), torch.stack(codes[::-1], -2)
