@@ -13,7 +13,7 @@ from jsonargparse import ArgumentParser, set_parsing_settings
 
 from train.files.folder import Folder
 from train.files.settings_file import read_flags
-from train.settings import InputError, Settings
+from train.settings import FORMAT_1, InputError, Settings
 
 
 def parser(program: str, description: str | None) -> ArgumentParser:
@@ -29,7 +29,10 @@ def parser(program: str, description: str | None) -> ArgumentParser:
 def settings_of(flags: ArgumentParser, argv: Sequence[str], *stored: Path) -> Settings:
     config = flags.parse_args(argv).config
     files = [*stored, config] if config else stored
-    given = flags.parse_args([*(flag for path in files for flag in read_flags(path)), *argv])
+    argv = [*(flag for path in files for flag in read_flags(path)), *argv]
+    if flags.parse_args(argv).format == 1:
+        argv = [*(f"--{name}={value}" for name, value in FORMAT_1.items()), *argv]
+    given = flags.parse_args(argv)
     return Settings.from_dict({name: given.as_dict()[name] for name in Settings.__annotations__})
 
 

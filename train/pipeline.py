@@ -1,7 +1,5 @@
 """A whole run: train, compare, time and report, skipping whatever the folder already holds."""
 
-import torch
-
 from train import learning
 from train.files.folder import Folder, replacing
 from train.report import evaluation, tables, timing
@@ -48,14 +46,7 @@ def _compare(learner: learning.Learner, folder: Folder) -> evaluation.Report:
     comparison = evaluation.compare(learner)
     with replacing(folder.commands) as draft:
         tables.save_commands(draft, machine, comparison)
-    Pictures(machine, comparison, learner.curves, _least_loss(machine)).save(folder.path)
+    Pictures(machine, comparison, learner).save(folder.path)
     # The report comes last, since it marks this stage as done.
     folder.write_report(comparison.report)
     return comparison.report
-
-
-@torch.no_grad()
-def _least_loss(machine: Machine) -> float:
-    """The validation loss of MPC's plans, which no network within the limits can beat."""
-    states, mpc = learning.validation_states(machine), evaluation.converged_mpc(machine)
-    return mpc.cost.relative(mpc.plan(states), states).mean().item()

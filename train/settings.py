@@ -6,7 +6,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-FORMAT = 1
+FORMAT = 2
+# Format 1 has another network, trained in another way. These are its defaults, where they differ.
+FORMAT_1_NETWORK = {"network.layers": 3, "network.modes": 192}
+FORMAT_1 = {
+    **FORMAT_1_NETWORK,
+    "training.epochs": 4,
+    "training.episodes": 4,
+    "training.steps": 600,
+    "training.batches": 80,
+    "training.learning_rate": 0.03,
+    "evaluation.tuning_steps": 600,
+    "evaluation.tuning_trials": 20,
+}
 
 
 class InputError(ValueError):
@@ -91,7 +103,7 @@ class Disturbance:
 
 @dataclass
 class Control:
-    """The observer, and the cost that MPC minimises and the networks learn."""
+    """The observer, and the cost that MPC minimises."""
 
     observer_gain: float = positive(0.6)
     """The Kalman gain of the strongest orbit mode, below 1. Weaker modes get less."""
@@ -113,10 +125,10 @@ class Control:
 class Network:
     """The network, which is the same with and without the projection."""
 
-    layers: int = positive(3)
+    layers: int = positive(1)
     """Hidden layers."""
-    modes: int = positive(192)
-    """Modes of the cost through which each layer mixes the magnets."""
+    modes: int = positive(32)
+    """Modes through which each hidden layer mixes the magnets."""
     gradient: Literal["exact", "surrogate"] = "exact"
     """The projection's gradient."""
     penalty: float = non_negative(1.0)
@@ -125,19 +137,21 @@ class Network:
 
 @dataclass
 class Training:
-    """Each epoch runs the closed loop, learns from the states it visited, and saves."""
+    """Each epoch learns from the closed loop, is validated, and is saved."""
 
-    epochs: int = positive(4)
+    epochs: int = positive(6)
     """Epochs. Raise it to train a finished run further."""
-    episodes: int = positive(4)
-    """Closed-loop episodes per epoch and process."""
-    steps: int = positive(600)
+    episodes: int = positive(8)
+    """Closed-loop episodes that each process runs side by side."""
+    steps: int = positive(1200)
     """Samples per episode."""
-    batches: int = positive(80)
-    """Batches per epoch, drawn from the states of those episodes."""
+    stretch: int = positive(400)
+    """Samples through which the orbit error is differentiated, for one update of the weights."""
+    batches: int = positive(3)
+    """Updates per epoch."""
     batch_size: int = positive(12)
-    """States per batch and process."""
-    learning_rate: float = positive(0.03)
+    """In format 1 only: states per update and process."""
+    learning_rate: float = positive(0.15)
     """Adam's first step size. It falls to zero along a cosine."""
     processes: int = positive(1)
     """Processes that train together, through Lightning's DDP."""
@@ -155,9 +169,9 @@ class Evaluation:
     """Samples of one more, unbroken episode, which every controller but MPC runs."""
     tuning_episodes: int = positive(2)
     """Validation episodes in each trial that tunes a baseline."""
-    tuning_steps: int = positive(600)
+    tuning_steps: int = positive(1200)
     """Samples in each of them."""
-    tuning_trials: int = positive(20)
+    tuning_trials: int = positive(40)
     """Trials for each clipped controller."""
     mpc: bool = True
     """Whether to run MPC, which takes most of the time."""
@@ -175,7 +189,7 @@ class Settings:
     """Train a network to steer a synchrotron's beam within its magnets' limits."""
 
     format: int = FORMAT
-    """Version of the settings' format."""
+    """Version of the run's format, which fixes the kind of network and how it is trained."""
     seed: int = non_negative(0)
     """Seed of the disturbances, the calibration errors and the training."""
     response: str | None = None
@@ -203,6 +217,12 @@ class Settings:
             raise InputError(
                 f"control.observer_gain must be below 1, not {self.control.observer_gain}"
             )
+        shortest = min(self.training.stretch, self.training.steps)
+        if self.format > 1 and shortest <= self.ring.delay + 1:
+            raise InputError(
+                f"training.stretch and training.steps must exceed {self.ring.delay + 1}, the "
+                f"samples that a command takes to move the beam, but one is {shortest}"
+            )
         nyquist = self.ring.sample_rate / 2
         for frequency in [self.disturbance.ground_cutoff, *self.disturbance.lines]:
             if not 0 < frequency < nyquist:
@@ -217,6 +237,13 @@ class Settings:
         """The settings by their dotted names, such as `slow.rate`."""
         return {name: value for name, value, _ in _leaves(self)}
 
+    def stored(self) -> dict[str, Any]:
+        """The settings as a run of their format stores them."""
+        nested = dataclasses.asdict(self)
+        if self.format == 1:
+            del nested["training"]["stretch"]
+        return nested
+
     def but(self, changes: dict[str, Any]) -> "Settings":
         """A copy with some settings changed, given by their dotted names."""
         nested = dataclasses.asdict(self)
@@ -227,7 +254,7 @@ class Settings:
 
     @classmethod
     def from_dict(cls, nested: dict[str, Any]) -> "Settings":
-        """The inverse of `dataclasses.asdict`. Whatever is left out takes its default."""
+        """The inverse of `stored`. Whatever is left out takes its default."""
         check_format(nested.get("format", FORMAT))
         sections: dict[str, Any] = {spec.name: spec.type for spec in dataclasses.fields(cls)}
         values: dict[str, Any] = {

@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 
+from train.controllers import tuning
+from train.controllers.baselines import Clipped
 from train.files.response import Response
 from train.learning import NEEDLESS_ADVICE
+from train.ring import loop
+from train.ring.disturbances import Stream, draw
 from train.ring.machine import Machine
 from train.settings import Settings
 
@@ -22,11 +26,12 @@ QUICK = {
     "training.epochs": 2,
     "training.episodes": 2,
     "training.steps": 60,
-    "training.batches": 10,
+    "training.stretch": 30,
+    "training.batches": 2,
     "evaluation.steps": 60,
     "evaluation.endurance": 200,
     "evaluation.tuning_steps": 40,
-    "evaluation.tuning_trials": 6,
+    "evaluation.tuning_trials": 8,
     "evaluation.mpc_tuning_trials": 2,
     "evaluation.timed_decisions": 5,
 }
@@ -45,6 +50,11 @@ def response():
 def machine(changes=None):
     settings = Settings(response="ring.npy").but(QUICK | (changes or {}))
     return Machine.build(settings, Response(response()))
+
+
+def visited(machine, count):
+    episodes = draw(machine, Stream.TEST, 2, 120)
+    return loop.run(machine, Clipped(machine, **tuning.LINEAR), episodes).sample(count, 0)
 
 
 def flags(folder, changes=None):

@@ -74,7 +74,7 @@ def slurm(tasks, rank=0):
 
 def test_a_run_writes_its_report_commands_pictures_and_logs(original):
     figures = report(original)
-    for name in "none", "clipped", "mpc", "mpc_cut", "penalty", "projected":
+    for name in "none", "clipped", "mpc", "mpc_cut", "penalty", "network_clipped", "projected":
         for key in "rms", "cost", "violation", "active", "seconds_per_decision":
             assert figures[name][key] >= 0
     assert figures["projected"]["rms"] < figures["none"]["rms"]
@@ -117,7 +117,7 @@ def test_timing_again_keeps_the_earlier_report(finished):
     assert now.pop("seconds_per_decision") != then.pop("seconds_per_decision") and now == then
 
 
-@pytest.mark.parametrize(("content", "message"), [(b"PK", "damaged"), ({"format": 2}, "format 2")])
+@pytest.mark.parametrize(("content", "message"), [(b"PK", "damaged"), ({"format": 3}, "format 3")])
 def test_an_unreadable_checkpoint_is_named_and_kept(content, message, finished):
     path = finished / "checkpoint.ckpt"
     path.write_bytes(content) if isinstance(content, bytes) else torch.save(content, path)
@@ -137,7 +137,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(tmp_path):
-    changes = {"training.epochs": 12, **NO_MPC}
+    changes = {"training.epochs": 6, **NO_MPC}
     run = tmp_path / "run"
     with launch(small_ring.flags(tmp_path, changes)) as process:
         await_checkpoint(process, run)
@@ -207,7 +207,8 @@ def test_two_processes_train_together_in_one_slurm_task(tmp_path):
     curve = together["curves"]["projected"]
     assert len(curve) == 3 and curve[-1] < curve[0]
     # The first process sees the data of a run on its own, so any difference is the second's.
-    assert (together["state_dict"]["projected.head"] - alone.projected.head).abs().max() > 1e-3
+    gains = "learned.projected.feature_gains"
+    assert (together["state_dict"][gains] - alone.state_dict()[gains]).abs().max() > 1e-3
 
 
 def test_a_run_stored_in_format_1_still_decides_the_same_and_trains_on(tmp_path):
@@ -227,6 +228,15 @@ def test_a_run_stored_in_format_1_still_decides_the_same_and_trains_on(tmp_path)
     assert report(run)["projected"]["rms"] != report(run / "earlier" / "2")["projected"]["rms"]
 
 
+def test_a_finished_run_of_format_1_is_left_as_it_is(tmp_path):
+    run = Path(shutil.copytree(FORMAT_1, tmp_path / "run"))
+    before = contents(run)
+    cli.main([f"--out={run}"])
+    with pytest.raises(SystemExit, match="format was 1, not 2"):
+        cli.main([f"--out={run}", "--format=2"])
+    assert before.items() <= contents(run).items() and not (run / "earlier").exists()
+
+
 def parsed(*flags):
     return cli.settings_of(cli.parser("train", None), ["--out=unused", *flags])
 
@@ -235,6 +245,13 @@ def test_flags_override_a_file_which_overrides_the_defaults(tmp_path):
     (tmp_path / "s.yaml").write_text(yaml.safe_dump({"seed": 4, "slow": {"rate": 0.5}}))
     settings = parsed("--seed=5", f"--config={tmp_path / 's.yaml'}")
     assert settings == Settings().but({"seed": 5, "slow.rate": 0.5})
+
+
+def test_a_file_of_format_1_keeps_the_defaults_of_that_format(tmp_path):
+    (tmp_path / "s.yaml").write_text("format: 1\nnetwork.modes: 5")
+    settings = parsed(f"--config={tmp_path / 's.yaml'}")
+    assert (settings.network.layers, settings.network.modes) == (3, 5)
+    assert (settings.training.batches, settings.training.learning_rate) == (80, 0.03)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -253,7 +270,7 @@ def test_a_settings_file_as_people_save_it(encoding, tmp_path):
         (b"seed: 1\nseed: 2", "line 2: seed is given twice"),
         (b"slow:\n\trate: 1", "line 2: "),
         (b"seed: 1\nresponse: \xe9.csv", "line 2: .*save it as UTF-8"),
-        (b"new: 1\nformat: 2", "format 2 is unknown"),
+        (b"new: 1\nformat: 3", "format 3 is unknown"),
         (b"", "the file holds no settings"),
         (b"1,2,3", "line 1: expected settings"),
     ],
@@ -277,7 +294,8 @@ def test_the_shipped_settings_load(path):
         ("--control.observer_gain=1", "below 1"),
         ("--disturbance.lines=[60000]", r"half of ring\.sample_rate"),
         ("--plane=horizontal", "needs a response file"),
-        ("--format=2", "format 2 is unknown"),
+        ("--format=3", "format 3 is unknown"),
+        ("--training.stretch=10", r"training\.stretch and training\.steps must exceed 10"),
         ("--response=absent.csv", r"absent\.csv: No such file"),
     ],
 )

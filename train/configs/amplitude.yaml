@@ -3,9 +3,5 @@ slow:
   amplitude: 0.04
 fast:
   amplitude: 0.06
-training:
-  steps: 1500
 evaluation:
   steps: 1500
-  tuning_steps: 1500
-  tuning_trials: 50

@@ -16,6 +16,14 @@ def no_control(estimate: Estimate) -> Tensor:
     return torch.zeros_like(estimate.lag)
 
 
+def regularised_inverse(machine: Machine, regularisation: float, slow_share: float) -> Tensor:
+    """Modes × magnets: the kicks that make each mode's orbit. `Clipped` explains the arguments."""
+    response = machine.modes.response
+    shared = response * torch.where(machine.fast, 1.0, slow_share)
+    ridge = regularisation * machine.strength * torch.eye(len(response))
+    return torch.linalg.solve(shared @ response.T + ridge, shared)
+
+
 class Clipped:
     """An integrator behind a regularised inverse of the response, clipped to the limits.
 
@@ -31,11 +39,8 @@ class Clipped:
     def __init__(
         self, machine: Machine, gain: float, regularisation: float, slow_share: float, lead: float
     ) -> None:
-        response = machine.modes.response
-        shared = response * torch.where(machine.fast, 1.0, slow_share)
-        ridge = regularisation * machine.strength * torch.eye(len(response))
-        self.feedback = -gain * torch.linalg.solve(shared @ response.T + ridge, shared).float()
-        self.settling = (response * (machine.pole**lead - 1)).T.float()
+        self.feedback = -gain * regularised_inverse(machine, regularisation, slow_share).float()
+        self.settling = (machine.modes.response * (machine.pole**lead - 1)).T.float()
         self.lead, self.limits = lead, Limits(machine)
 
     def __call__(self, estimate: Estimate) -> Tensor:
@@ -71,6 +76,10 @@ class MPC:
         moves = plan.diff(dim=-2, prepend=torch.zeros_like(plan[:, :1]))
         self.start = torch.cat([moves[:, 1:], moves[:, -1:]], dim=-2).cumsum(-2)
         return plan[:, 0]
+
+
+def converged_mpc(machine: Machine) -> MPC:
+    return MPC(machine, tol=machine.settings.evaluation.mpc_tolerance, on_failure="warn")
 
 
 def cut_mpc(machine: Machine, steps: int, weights: dict[str, float], **options: Any) -> MPC:

@@ -1,4 +1,4 @@
-"""The network: a few layers that mix the magnets through the cost's modes, then the projection."""
+"""The network of format 1: layers that mix the magnets through the cost's modes, to a plan."""
 
 from typing import NamedTuple
 

@@ -1,6 +1,5 @@
 """A run's folder. Files are replaced whole or not at all, and results are never overwritten."""
 
-import dataclasses
 import itertools
 import json
 import os
@@ -83,7 +82,7 @@ class Folder:
     def check_continues(self, settings: Settings, trained: Settings) -> None:
         """Refuse settings under which the checkpoint would be another run's."""
         now, then = settings.flat(), trained.flat()
-        free = {"format", "training.processes"}
+        free = {"training.processes"}
         if now["training.epochs"] > then["training.epochs"]:
             free.add("training.epochs")
         if now["response"] and then["response"]:
@@ -101,7 +100,7 @@ class Folder:
 
     def begin(self, settings: Settings, response: Response | None) -> None:
         """Record the settings, having set aside any results that other settings gave."""
-        text = yaml.safe_dump(dataclasses.asdict(settings), sort_keys=False)
+        text = yaml.safe_dump(settings.stored(), sort_keys=False)
         if not self.settings.exists() or self.settings.read_bytes() != text.encode():
             self.set_aside()
             with replacing(self.settings) as draft:

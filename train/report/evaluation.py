@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from train.controllers import tuning
-from train.controllers.baselines import MPC, Clipped, cut_mpc, no_control
-from train.controllers.planner import Planner
+from train.controllers.baselines import Clipped, converged_mpc, cut_mpc, no_control
 from train.learning import Learner
 from train.ring import loop
 from train.ring.disturbances import Episodes, Stream, draw
@@ -31,8 +30,8 @@ def unseen_episodes(machine: Machine) -> Episodes:
     return draw(machine, Stream.TEST, spec.episodes, spec.steps)
 
 
-def converged_mpc(machine: Machine) -> MPC:
-    return MPC(machine, tol=machine.settings.evaluation.mpc_tolerance, on_failure="warn")
+def unbroken_episode(machine: Machine) -> Episodes:
+    return draw(machine, Stream.ENDURANCE, 1, machine.settings.evaluation.endurance)
 
 
 def controllers(
@@ -43,16 +42,14 @@ def controllers(
     return {
         "none": no_control,
         **{name: Clipped(machine, **parameters) for name, parameters in tuned.items()},
-        "penalty": learner.penalty.controller(),
-        "untrained": Planner(machine).controller(),
-        "projected": learner.projected.controller(),
+        **learner.controllers(),
     }
 
 
 def compare(learner: Learner) -> Comparison:
     machine = learner.machine
     spec, episodes = machine.settings.evaluation, unseen_episodes(machine)
-    tuned = {"linear": tuning.clipped(machine, linear=True), "clipped": tuning.clipped(machine)}
+    tuned = {"linear": tuning.clipped(machine, linear=True), "clipped": learner.tuned_clipped()}
     quick = controllers(learner, tuned)
     rivals = dict(quick)
     if spec.mpc:
@@ -67,13 +64,13 @@ def compare(learner: Learner) -> Comparison:
     if spec.mpc:
         report["mpc"]["steps"] = float(np.mean(mpc.steps))
 
-    unbroken = draw(machine, Stream.ENDURANCE, 1, spec.endurance)
+    unbroken = unbroken_episode(machine)
     endurance = {
         name: loop.run(machine, controller, unbroken, f"Endurance: {name}")
         for name, controller in quick.items()
     }
     for name, trace in endurance.items():
-        tenths = [_finite(part.square().mean().sqrt()) for part in trace.orbit.chunk(10, dim=1)]
+        tenths = [finite(part.square().mean().sqrt()) for part in trace.orbit.chunk(10, dim=1)]
         report[name]["endurance"] = {**score(machine, trace), "rms_by_tenth": tenths}
     return Comparison(report, traces, endurance)
 
@@ -104,11 +101,11 @@ def score(machine: Machine, trace: Trace) -> dict[str, Any]:
     return {
         "samples": commands.shape[:2].numel(),
         "units": str(machine.units),
-        **{name: _finite(x) for name, x in figures.items()},
+        **{name: finite(x) for name, x in figures.items()},
     }
 
 
-def _finite(value: float | torch.Tensor) -> float | None:
+def finite(value: float | torch.Tensor) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from train.files.folder import replacing
+from train.learning import Learner
 from train.report.evaluation import Comparison
 from train.report.tables import LABELS
 from train.ring.machine import Machine
@@ -25,14 +26,8 @@ CLOSE_UP = 300  # samples in the picture of one magnet
 
 
 class Pictures:
-    def __init__(
-        self,
-        machine: Machine,
-        comparison: Comparison,
-        curves: dict[str, list[float]],
-        optimum: float,
-    ) -> None:
-        self.machine, self.curves, self.optimum = machine, curves, optimum
+    def __init__(self, machine: Machine, comparison: Comparison, learner: Learner) -> None:
+        self.machine, self.learner = machine, learner
         self.traces, self.long = (
             {name: traces[name] for name in COLOURS if name in traces}
             for traces in (comparison.traces, comparison.endurance)
@@ -91,14 +86,16 @@ class Pictures:
         axes.legend(fontsize="x-small", ncols=2, loc="upper center")
 
     def training(self, axes: Axes) -> None:
-        for name, curve in self.curves.items():
+        rival, level = self.learner.yardstick()
+        curves = {name: self.learner.curves[name] for name in ("penalty", "projected")}
+        for name, curve in curves.items():
             _line(axes, name, np.arange(len(curve)), np.array(curve))
-        axes.axhline(self.optimum, color=COLOURS["mpc"], linestyle=":", label=LABELS["mpc"])
-        axes.set(title="Training", xlabel="Epoch", ylabel="Validation loss / cost of holding still")
+        axes.axhline(level, color=COLOURS[rival], linestyle=":", label=LABELS[rival])
+        axes.set(title="Training", xlabel="Epoch", ylabel=self.learner.loss_label)
         # The penalty starts far above everything else.
-        highest = max(*self.curves["projected"], self.curves["penalty"][-1])
-        span = max(highest - self.optimum, 1e-3)
-        lowest = min(self.optimum, *self.curves["penalty"])
+        shown = np.array([level, *curves["projected"], min(curves["penalty"])])
+        lowest, highest = shown.min(), shown[np.isfinite(shown)].max()
+        span = max(highest - lowest, 1e-3 * highest) or 1
         axes.set_ylim(lowest - 0.1 * span, highest + 0.5 * span)
         axes.locator_params("x", integer=True)
         axes.legend(fontsize="x-small")

@@ -16,6 +16,7 @@ LABELS = {
     "mpc": "MPC, converged",
     "mpc_cut": "MPC, cut to the network's time",
     "penalty": "Network with a penalty",
+    "network_clipped": "Network with a clip",
     "untrained": "Network with the layer, untrained",
     "projected": "Network with the layer",
 }

@@ -7,9 +7,9 @@ import time
 import torch
 from torch import Tensor
 
-from train.controllers.baselines import cut_mpc
+from train.controllers.baselines import converged_mpc, cut_mpc
 from train.learning import Learner
-from train.report.evaluation import Report, controllers, converged_mpc, score_cut_mpc
+from train.report.evaluation import Report, controllers, score_cut_mpc
 from train.ring import loop
 from train.ring.disturbances import Stream, draw
 from train.ring.loop import Controller, Estimate
@@ -50,7 +50,7 @@ def _consecutive_states(learner: Learner) -> list[Estimate]:
     machine = learner.machine
     spec = machine.settings.evaluation
     count = WARM_UP + spec.timed_decisions
-    network = learner.projected.controller()
+    network = learner.controllers()["projected"]
     last = converged_mpc(machine) if spec.mpc else network
     drivers = iter([network] * spec.steps + [last] * count)
 

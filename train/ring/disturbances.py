@@ -30,6 +30,15 @@ class Episodes:
     orbit: Tensor
     noise: Tensor
 
+    def float(self) -> "Episodes":
+        """A loop runs in its episodes' dtype. Float32 is quicker, but blurs the rate limits."""
+        return Episodes(self.orbit.float(), self.noise.float())
+
+    def stretches(self, length: int) -> list["Episodes"]:
+        """As many consecutive stretches as fit."""
+        pairs = zip(self.orbit.split(length, 1), self.noise.split(length, 1), strict=True)
+        return [Episodes(orbit, noise) for orbit, noise in pairs if orbit.shape[1] == length]
+
 
 def draw(machine: Machine, stream: Stream, episodes: int, steps: int, *key: int) -> Episodes:
     """Episodes that depend only on the seed, the stream and the `key`."""

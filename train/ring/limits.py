@@ -1,4 +1,4 @@
-"""The magnets' limits, as constraints on a plan of offsets from the last command."""
+"""The magnets' limits, as constraints on a move or a plan: offsets from the last command."""
 
 import torch
 from torch import Tensor, nn
@@ -27,14 +27,23 @@ class Limits(nn.Module):
         """The lowest and highest offset that each magnet's amplitude allows."""
         return (-self.amplitude - command).float(), (self.amplitude - command).float()
 
+    def reach(self, command: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and highest move that each magnet's amplitude and slew rate allow."""
+        (lower, upper), fall = self.room(command), -self.rate
+        return lower.clamp(fall, self.rate), upper.clamp(fall, self.rate)
+
+    def headroom(self, command: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and highest summed offset that each cell's supply allows."""
+        assert self.supply is not None
+        drawn = command.double() @ self.cells.T
+        return (-self.supply - drawn).float(), (self.supply - drawn).float()
+
     def around(self, command: Tensor) -> list[td.ConvexSet]:
-        """The limits that depend on the last command."""
+        """The limits of a plan that depend on the last command."""
         command = command[..., None, :]
         sets: list[td.ConvexSet] = [td.Box(*self.room(command))]
         if self.supply is not None:
-            drawn = command @ self.cells.T
-            lower, upper = -self.supply - drawn, self.supply - drawn
-            sets.append(td.Slabs(self.cells.float(), lower.float(), upper.float()))
+            sets.append(td.Slabs(self.cells.float(), *self.headroom(command)))
         return sets
 
     def excess(self, plan: Tensor, command: Tensor) -> Tensor:
@@ -46,18 +55,19 @@ class Limits(nn.Module):
             (plan - plan.clamp(lower, upper)) / self.rate,
         ]
         if self.supply is not None:
-            drawn = (command[..., None, :] + plan) @ self.cells.T
+            drawn = (command[..., None, :].double() + plan) @ self.cells.T
             broken.append((drawn.abs() - self.supply).relu().float() / self.rate.mean())
         return torch.cat(broken, -1).square().sum((-2, -1)) / plan.shape[-2:].numel()
 
     def clip(self, move: Tensor, command: Tensor) -> Tensor:
         """A move cut to each magnet's limits, then scaled back in any cell that it overloads."""
-        move = move.clamp(-self.rate, self.rate).clamp(*self.room(command))
+        move = move.clamp(*self.reach(command))
         if self.supply is None:
             return move
         # Only the magnets that push a cell towards its limit give way.
-        drawn = (command + move) @ self.cells.T
+        drawn = (command.double() + move) @ self.cells.T
         overload = drawn - drawn.clamp(-self.supply, self.supply)
         pushing = move * (move * (overload @ self.cells) > 0).double()
-        share = (overload / (pushing @ self.cells.T)).nan_to_num(0.0).clamp(0, 1)
+        pushed = pushing @ self.cells.T
+        share = (overload / pushed.where(pushed != 0, 1)).clamp(0, 1)
         return move - pushing * (share @ self.cells)

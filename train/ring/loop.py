@@ -30,16 +30,16 @@ Controller = Callable[[Estimate], Tensor]
 class Plant:
     """x[k+1] = a x[k] + (1 - a) u[k - delay], seen through a slightly miscalibrated response."""
 
-    def __init__(self, machine: Machine, episodes: int) -> None:
+    def __init__(self, machine: Machine, episodes: int, dtype: torch.dtype) -> None:
         ring = machine.settings.ring
         random = np.random.default_rng([machine.settings.seed, Stream.CALIBRATION])
         monitor_gain, magnet_gain = (
             torch.from_numpy(random.normal(1, ring.calibration_error, count))
             for count in machine.response.shape
         )
-        self.response = monitor_gain[:, None] * machine.response * magnet_gain
-        self.pole = machine.pole
-        self.field = machine.pole.new_zeros(episodes, len(machine.pole))
+        self.response = (monitor_gain[:, None] * machine.response * magnet_gain).to(dtype)
+        self.pole = machine.pole.to(dtype)
+        self.field = self.pole.new_zeros(episodes, len(machine.pole))
         self.in_transit = deque([self.field] * ring.delay)
 
     def orbit(self) -> Tensor:
@@ -49,23 +49,31 @@ class Plant:
         self.in_transit.append(command)
         self.field = self.in_transit.popleft().lerp(self.field, self.pole)
 
+    def detach(self) -> None:
+        self.field = self.field.detach()
+        self.in_transit = deque(command.detach() for command in self.in_transit)
+
 
 class Observer:
     """Runs the magnets' model ahead by the delay, and tracks the disturbance and its drift."""
 
-    def __init__(self, machine: Machine, episodes: int) -> None:
-        self.machine = machine
+    def __init__(self, machine: Machine, episodes: int, dtype: torch.dtype) -> None:
+        self.shapes, self.response = (
+            machine.modes.shapes.to(dtype),
+            machine.modes.response.to(dtype),
+        )
+        self.pole = machine.pole.to(dtype)
         self.delay = machine.settings.ring.delay
-        self.gain, self.drift_gain = _kalman_gains(machine)
+        self.gain, self.drift_gain = (gain.to(dtype) for gain in _kalman_gains(machine))
         modes, magnets = machine.modes.response.shape
-        self.command = self.field = machine.pole.new_zeros(episodes, magnets)
-        self.disturbance = self.drift = machine.pole.new_zeros(episodes, modes)
+        self.command = self.field = self.pole.new_zeros(episodes, magnets)
+        self.disturbance = self.drift = self.pole.new_zeros(episodes, modes)
         # What the magnets add to the orbit, from now until the delay has passed.
         self.corrections = deque([self.drift] * (self.delay + 1), maxlen=self.delay + 1)
 
     def estimate(self, measured: Tensor) -> Estimate:
         expected = self.disturbance + self.drift
-        surprise = measured @ self.machine.modes.shapes - self.corrections[0] - expected
+        surprise = measured @ self.shapes - self.corrections[0] - expected
         self.disturbance = expected.addcmul(surprise, self.gain)
         self.drift = self.drift.addcmul(surprise, self.drift_gain)
         orbit = self.corrections[-1] + self.disturbance.add(self.drift, alpha=self.delay)
@@ -74,8 +82,13 @@ class Observer:
 
     def send(self, command: Tensor) -> None:
         self.command = command
-        self.field = command.lerp(self.field, self.machine.pole)
-        self.corrections.append(self.field @ self.machine.modes.response.T)
+        self.field = command.lerp(self.field, self.pole)
+        self.corrections.append(self.field @ self.response.T)
+
+    def detach(self) -> None:
+        self.command, self.field = self.command.detach(), self.field.detach()
+        self.disturbance, self.drift = self.disturbance.detach(), self.drift.detach()
+        self.corrections = deque((each.detach() for each in self.corrections), self.delay + 1)
 
 
 def _kalman_gains(machine: Machine) -> tuple[Tensor, Tensor]:
@@ -111,19 +124,36 @@ class Trace:
         return Estimate(*(part[chosen] for part in states))
 
 
+class Loop:
+    """A plant and its observer, at rest, for the given episodes side by side."""
+
+    def __init__(self, machine: Machine, episodes: Episodes) -> None:
+        like = len(episodes.orbit), episodes.orbit.dtype
+        self.plant, self.observer = Plant(machine, *like), Observer(machine, *like)
+
+    def run(self, controller: Controller, episodes: Episodes, label: str = "") -> Trace:
+        """Go on from where the last call stopped. A `label` turns on a progress bar.
+
+        Commands reach the magnets as they are, so a controller that breaks a limit is seen to.
+        """
+        plant, observer = self.plant, self.observer
+        orbits, commands, estimates = [], [], []
+        samples = [*zip(episodes.orbit.unbind(1), episodes.noise.unbind(1), strict=True)]
+        for disturbance, noise in tqdm(samples, label, disable=not label, mininterval=1):
+            orbits.append(plant.orbit() + disturbance)
+            estimates.append(observer.estimate(orbits[-1] + noise))
+            commands.append(observer.command + controller(estimates[-1]).to(noise.dtype))
+            plant.send(commands[-1])
+            observer.send(commands[-1])
+        return Trace(torch.stack(orbits, 1), torch.stack(commands, 1), estimates)
+
+    def detach(self) -> None:
+        """Keep the state, but stop gradients from reaching back beyond it."""
+        self.plant.detach()
+        self.observer.detach()
+
+
 @torch.no_grad()
 def run(machine: Machine, controller: Controller, episodes: Episodes, label: str = "") -> Trace:
-    """Run the episodes side by side, from rest. A `label` turns on a progress bar.
-
-    Commands reach the magnets as they are, so a controller that breaks a limit is seen to.
-    """
-    count, steps, _ = episodes.orbit.shape
-    plant, observer = Plant(machine, count), Observer(machine, count)
-    orbits, commands, estimates = [], [], []
-    for step in tqdm(range(steps), label, disable=not label, unit="sample", mininterval=1):
-        orbits.append(plant.orbit() + episodes.orbit[:, step])
-        estimates.append(observer.estimate(orbits[-1] + episodes.noise[:, step]))
-        commands.append(observer.command + controller(estimates[-1]))
-        plant.send(commands[-1])
-        observer.send(commands[-1])
-    return Trace(torch.stack(orbits, 1), torch.stack(commands, 1), estimates)
+    """A whole run from rest, with no gradient."""
+    return Loop(machine, episodes).run(controller, episodes, label)

@@ -7,11 +7,12 @@ from typing import Any
 
 from train import learning
 from train.controllers import tuning
-from train.controllers.baselines import Clipped
+from train.controllers.baselines import Clipped, converged_mpc
 from train.files.folder import Folder
-from train.report.evaluation import score, score_cut_mpc, unseen_episodes
+from train.report.evaluation import finite, score, score_cut_mpc, unbroken_episode, unseen_episodes
 from train.report.tables import ACTIVE, COST, RMS, VIOLATION, Column
 from train.ring import loop
+from train.ring.disturbances import Episodes
 from train.ring.machine import Machine
 from train.studies.findings import Findings
 
@@ -19,6 +20,8 @@ RIVALS = {
     "Clipped ({orbit})": Column("clipped", ".4f"),
     "Network ({orbit})": Column("rms", ".4f"),
     "Network / clipped": Column("ratio", ".3f"),
+    "The same, in the long run": Column("endurance_ratio", ".3f"),
+    **VIOLATION,
     **ACTIVE,
 }
 
@@ -30,15 +33,19 @@ def steps(machine: Machine, counts: Sequence[int] = (2, 5, 10, 20)) -> Findings:
     return Findings("Controller", rows, RMS | COST | ACTIVE)
 
 
-def limits(machine: Machine, factors: Sequence[float] = (0.5, 1, 1.25, 2, 4, 10)) -> Findings:
+def limits(
+    machine: Machine, factors: Sequence[float] = (0.5, 1, 2, 4, 10), seeds: int = 3
+) -> Findings:
     """The network against the clipped controller, as the slew-rate limits loosen."""
     given, rows = machine.settings.flat(), {}
-    start = None
     for factor in factors:
-        loose = machine.but({name: factor * given[name] for name in ("slow.rate", "fast.rate")})
-        rows[f"× {factor:g}"] = row = _rivals(loose.reweighted(tuning.cost(loose)), start)
-        start = row["tuned"]
-    return Findings("Slew-rate limits", rows, RIVALS)
+        rates = {name: factor * given[name] for name in ("slow.rate", "fast.rate")}
+        for seed in range(given["seed"], given["seed"] + seeds):
+            each = machine.but({**rates, "seed": seed})
+            rows[f"× {factor:g}, seed {seed}"] = row = _rivals(each)
+            if factor == 1 and given["evaluation.mpc"]:
+                row["mpc"] = _mpc(each)["rms"]
+    return Findings("Slew-rate limits", rows, {"MPC ({orbit})": Column("mpc", ".4f")} | RIVALS)
 
 
 def observer(machine: Machine, gains: Sequence[float] = (0.4, 0.5, 0.6, 0.7, 0.8)) -> Findings:
@@ -71,26 +78,42 @@ def penalty(machine: Machine, weights: Sequence[float] = (0.01, 0.1, 1, 10, 100)
 
 
 def cost(machine: Machine) -> Findings:
-    """A search for the cost's weights, and the network trained on what it finds."""
+    """A search for the cost's weights, and MPC with what it finds."""
     rows = {}
     for label, each in ("given", machine), ("found", machine.reweighted(tuning.cost(machine))):
         weights = {name: getattr(each.settings.control, name) for name in tuning.COST}
-        rows[label] = _trained(each, "projected") | weights
+        rows[label] = _mpc(each) | weights
     columns = {f"control.{name}": Column(name, ".3g") for name in tuning.COST}
     return Findings("Weights", rows, columns | RMS)
 
 
-def _trained(machine: Machine, name: str) -> dict[str, Any]:
+def _learner(machine: Machine, name: str) -> learning.Learner:
     with tempfile.TemporaryDirectory() as scratch:
-        learner = learning.train(machine, Folder(Path(scratch)))
-    trace = loop.run(machine, learner.planners[name].controller(), unseen_episodes(machine))
+        return learning.train(machine, Folder(Path(scratch)), [name])
+
+
+def _trained(machine: Machine, name: str) -> dict[str, Any]:
+    learner = _learner(machine, name)
+    trace = loop.run(machine, learner.controllers()[name], unseen_episodes(machine))
     curve = learner.curves[name]
-    return {**score(machine, trace), "loss_before": curve[0], "loss": curve[-1]}
+    return {**score(machine, trace), "loss_before": finite(curve[0]), "loss": finite(curve[-1])}
 
 
-def _rivals(machine: Machine, start: tuning.Parameters | None = None) -> dict[str, Any]:
-    tuned = tuning.clipped(machine, start=start)
-    clipped = loop.run(machine, Clipped(machine, **tuned), unseen_episodes(machine)).rms
-    network = _trained(machine, "projected")
-    ratio = {"ratio": network["rms"] / clipped} if clipped else {}
-    return {**network, "clipped": clipped, **ratio, "tuned": tuned}
+def _mpc(machine: Machine) -> dict[str, Any]:
+    trace = loop.run(machine, converged_mpc(machine), unseen_episodes(machine), "Closed loop: mpc")
+    return score(machine, trace)
+
+
+def _rivals(machine: Machine) -> dict[str, Any]:
+    """The network's figures beside the clipped controller's. A violation in either run counts."""
+    learner = _learner(machine, "projected")
+    tuned = learner.tuned_clipped()
+
+    def duel(episodes: Episodes) -> dict[str, Any]:
+        figures = score(machine, loop.run(machine, learner.controllers()["projected"], episodes))
+        clipped = loop.run(machine, Clipped(machine, **tuned), episodes).rms
+        return {**figures, "clipped": clipped, "ratio": figures["rms"] / clipped if clipped else 1}
+
+    short, long = duel(unseen_episodes(machine)), duel(unbroken_episode(machine))
+    worst = {key: max(short[key], long[key]) for key in ("violation", "relative_violation")}
+    return {**short, **worst, "endurance_ratio": long["ratio"], "tuned": tuned}

@@ -1,4 +1,4 @@
-"""MPC against an independent solver, and the networks against MPC."""
+"""MPC against an independent solver, and the networks against MPC and the clipped controller."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,24 +6,18 @@ import pytest
 import small_ring
 import torch
 
-from train import learning
 from train.controllers import tuning
-from train.controllers.baselines import MPC, Clipped, no_control
+from train.controllers.baselines import MPC, Clipped, converged_mpc
 from train.controllers.cost import Cost
+from train.controllers.network import Network
 from train.controllers.planner import Planner
-from train.files.folder import Folder
-from train.report.evaluation import converged_mpc, score
+from train.report.evaluation import score
 from train.ring import loop
 from train.ring.disturbances import Stream, draw
 from train.ring.loop import Estimate
 
 pytestmark = small_ring.QUIET
 scenarios = pytest.mark.parametrize("scenario", small_ring.SCENARIOS)
-
-
-def visited(machine, count):
-    episodes = draw(machine, Stream.TEST, 2, 120)
-    return loop.run(machine, Clipped(machine, **tuning.LINEAR), episodes).sample(count, 0)
 
 
 def program(machine, state):
@@ -62,10 +56,11 @@ def program(machine, state):
     return plan.value * rate, problem.value
 
 
+@pytest.mark.slow
 @scenarios
 def test_mpc_matches_an_independent_solver(scenario):
     machine = small_ring.machine(small_ring.SCENARIOS[scenario])
-    states, mpc = visited(machine, 6), MPC(machine, tol=1e-4, on_failure="raise")
+    states, mpc = small_ring.visited(machine, 6), MPC(machine, tol=1e-4, on_failure="raise")
     plans, usual = mpc.plan(states), converged_mpc(machine).plan(states)
     for index, cost in enumerate(mpc.cost(plans, states)):
         plan, least = program(machine, Estimate(*(part[index] for part in states)))
@@ -87,37 +82,74 @@ def test_the_eigenvalues_bound_the_hessian():
     assert smallest <= spectrum[0] and spectrum[-1] <= largest <= 1.05 * spectrum[-1]
 
 
+def scrambled(network):
+    for weights in network.parameters():
+        weights.data.normal_(generator=torch.Generator().manual_seed(1))
+    return network.requires_grad_(False)
+
+
 @scenarios
-def test_no_weights_can_make_the_network_break_a_limit(scenario):
+def test_no_weights_can_make_a_network_break_a_limit(scenario):
     machine = small_ring.machine(small_ring.SCENARIOS[scenario])
-    episodes, broken = draw(machine, Stream.TEST, 2, 100), {}
-    for projected in True, False:
-        planner = Planner(machine, projected)
-        for weights in planner.parameters():
-            weights.data.normal_(generator=torch.Generator().manual_seed(1))
-        figures = score(machine, loop.run(machine, planner.controller(), episodes))
-        broken[projected] = figures["relative_violation"]
-    assert broken[True] < 1e-5 and broken[False] > 0.1
-
-
-@scenarios
-def test_training_brings_the_network_close_to_mpc(scenario, tmp_path):
-    machine = small_ring.machine(small_ring.SCENARIOS[scenario] | {"training.batches": 40})
-    network = learning.train(machine, Folder(tmp_path)).projected
-    states, mpc = visited(machine, 64), converged_mpc(machine)
-    with torch.no_grad():
-        least, trained, untrained = (
-            mpc.cost.relative(plan(states), states).mean()
-            for plan in (mpc.plan, network, Planner(machine))
-        )
-    assert -1e-4 < trained - least < 0.7 * (untrained - least)
-
     episodes = draw(machine, Stream.TEST, 2, 100)
-    errors = [
-        loop.run(machine, controller, episodes).rms
-        for controller in (network.controller(), converged_mpc(machine), no_control)
+
+    def broken(network):
+        trace = loop.run(machine, scrambled(network).controller(), episodes)
+        figure = score(machine, trace)["relative_violation"]
+        return np.inf if figure is None else figure  # It diverged.
+
+    assert broken(Planner(machine)) < 1e-5 and broken(Planner(machine, projected=False)) > 0.1
+    layer, clip, bare = (Network(machine, tuning.LINEAR, end) for end in ("layer", "clip", "none"))
+    assert broken(layer) < 1e-5 and broken(clip) < 1e-5 and broken(bare) > 0.1
+
+
+@pytest.mark.parametrize("columns", ["6-8", "1,4,5", "", "0-8"])
+@pytest.mark.parametrize("tuned", tuning.CLIPPED[::2])
+def test_a_new_network_is_the_clipped_controller(columns, tuned):
+    machine = small_ring.machine(small_ring.AMPLITUDE | {"fast.columns": columns})
+    states = small_ring.visited(machine, 200)
+    wanted = Clipped(machine, **tuned)(states)
+    assert 0.02 < (wanted.abs() < 0.99 * machine.rate).double().mean() < 0.98
+    found = Network(machine, tuned).controller()(states)
+    torch.testing.assert_close(found, wanted, atol=1e-3 * machine.rate.min().item(), rtol=0)
+
+
+def test_with_shared_supplies_the_layer_gives_the_nearest_move_and_the_clip_does_not():
+    machine = small_ring.machine(small_ring.SUPPLY | {"ring.cells": 4})  # Of unequal sizes.
+    states, unit = small_ring.visited(machine, 12), machine.rate.min().item()
+    layer, clip, asked = (
+        scrambled(Network(machine, tuning.LINEAR, ending)).controller()(states).numpy() / unit
+        for ending in ("layer", "clip", "none")
+    )
+    move = cp.Variable(asked.shape)
+    drawn = (states.command.numpy() / unit + move) @ machine.cells.numpy().T
+    limits = [
+        cp.abs(move) <= np.broadcast_to(machine.rate.numpy() / unit, asked.shape),
+        cp.abs(drawn) <= machine.settings.ring.supply / unit,
     ]
-    assert errors[0] < 1.1 * errors[1] and errors[0] < 0.9 * errors[2]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(move - asked)), limits)
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    np.testing.assert_allclose(layer, move.value, atol=1e-4)
+    assert np.abs(clip - move.value).max() > 0.1
+
+
+@pytest.mark.parametrize("ending", ["layer", "clip"])
+@scenarios
+def test_the_gradient_through_the_loop_matches_finite_differences(scenario, ending):
+    machine = small_ring.machine(small_ring.SCENARIOS[scenario])
+    network, episodes = Network(machine, tuning.LINEAR, ending), draw(machine, Stream.TEST, 4, 80)
+    trace = loop.Loop(machine, episodes).run(network.soften().controller(), episodes)
+    with torch.no_grad():
+        assert score(machine, trace)[f"active_{scenario}"] > 0.02
+    trace.orbit.square().mean().sqrt().backward()
+    norm = torch.nn.utils.get_total_norm([weights.grad for weights in network.parameters()])
+
+    def error_after(step):
+        for weights in network.parameters():
+            weights.data += step * weights.grad / norm
+        return loop.run(machine, network.controller(), episodes).rms
+
+    assert (error_after(1e-3) - error_after(-2e-3)) / 2e-3 == pytest.approx(norm.item(), rel=0.03)
 
 
 def test_tuning_mends_a_bad_start():

@@ -6,6 +6,8 @@ import small_ring
 import torch
 from scipy import signal
 
+from train.controllers import tuning
+from train.controllers.baselines import Clipped
 from train.report.evaluation import score
 from train.ring import loop
 from train.ring.disturbances import Episodes, Stream, draw
@@ -48,6 +50,17 @@ def test_the_observer_predicts_a_drifting_orbit_across_the_delay():
     trace = scripted(machine, drifting)
     predicted = trace.estimates[-4].orbit.double() @ machine.modes.shapes.T
     np.testing.assert_allclose(predicted, trace.orbit[:, -1], atol=1e-5)
+
+
+def test_a_loop_goes_on_from_stretch_to_stretch_and_in_either_dtype():
+    machine = small_ring.machine()
+    episodes, clipped = draw(machine, Stream.TEST, 2, 70), Clipped(machine, **tuning.LINEAR)
+    running, orbits = loop.Loop(machine, episodes.float()), []
+    for stretch in episodes.float().stretches(30):
+        orbits.append(running.run(clipped, stretch).orbit)
+        running.detach()
+    whole = loop.run(machine, clipped, episodes).orbit
+    torch.testing.assert_close(torch.cat(orbits, 1), whole[:, :60].float())
 
 
 def test_disturbances_repeat_by_seed_and_differ_by_stream():

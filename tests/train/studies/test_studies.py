@@ -13,6 +13,7 @@ from train.studies import cycles, sweeps
 pytestmark = small_ring.QUIET
 
 
+@pytest.mark.slow
 def test_more_cycles_approach_the_exact_projection(tmp_path, monkeypatch):
     monkeypatch.setitem(command.STUDIES, "cycles", partial(cycles.study, budgets=(1, 40), steps=2))
     command.main(["cycles", *small_ring.flags(tmp_path, {"evaluation.steps": 30})])
@@ -27,8 +28,10 @@ def test_more_cycles_approach_the_exact_projection(tmp_path, monkeypatch):
 
 
 def test_looser_limits_lower_the_error_and_bind_less():
-    tight, loose = sweeps.limits(small_ring.machine(), factors=(0.3, 10)).rows.values()
+    tight, loose = sweeps.limits(small_ring.machine(), factors=(1, 10), seeds=1).rows.values()
     assert all(loose[key] < tight[key] for key in ("rms", "clipped", "active"))
+    assert tight["mpc"] > 0 and "mpc" not in loose
+    assert tight["ratio"] == tight["rms"] / tight["clipped"] and tight["relative_violation"] < 1e-6
 
 
 def test_a_heavier_penalty_breaks_the_limits_less():
