@@ -3,12 +3,14 @@
 from dataclasses import asdict
 from typing import Any, Unpack
 
+import torch
 from torch import Tensor, nn
 
 from . import running
 from .call import Call, check_divergence, check_sets
 from .divergences import Divergence
 from .options import DEFAULTS, Keywords, Options, parse
+from .plan import Plan
 from .result import Result
 from .sets.base import ConvexSet
 from .sets.holder import TensorHolder
@@ -32,8 +34,19 @@ class DykstraProjection(nn.Module):
         check_sets(sets)
         self.sets = nn.ModuleList(sets)
         self.divergence, self.options = _read(options)
+        self._plan = Plan()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_plan"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_plan": Plan()})
 
     def forward(self, z: Tensor, *more: ConvexSet) -> Tensor:
+        if not (more or torch.compiler.is_compiling()) and self.divergence is None:
+            x = self._plan.point(z, self._modules["sets"]._modules.values(), self.options)  # type: ignore[union-attr]
+            if x is not None:
+                return x
         return running.point(
             Call.checked(z, self._with(more), self.divergence), self.options, z.dtype
         )

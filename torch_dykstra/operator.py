@@ -62,6 +62,12 @@ def solve(
     return Outcome(solution, [force.detach() for force in forces], records)
 
 
+def pull_back(problem: Problem, active: ActiveSet, g: Tensor) -> Tensor:
+    """The gradient of `z`, for a Euclidean projection onto a polyhedron. It is differentiable."""
+    layout, (_, *tensors) = problem.flatten()
+    return _ADJOINT((layout, False, False), [g, active.sides, active.codes, g, *tensors])[0]
+
+
 def _exactly(problem: Problem, settings: Settings) -> Solution:
     """What a cycle calls for a set that has no closed form. It can be differentiated."""
     start = () if settings.start is None else (settings.start,)
@@ -84,11 +90,11 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
     if not problem.plain:
         check_convex(problem.objective)
     start = [_flat(each, batch) for each in inputs[len(inputs) - starts :]]
-    precision = _precision(inputs[: len(inputs) - starts])
+    coarsest = precision(inputs[: len(inputs) - starts])
     first = start[0] if start else None
     settings = Settings(
         options.tolerance(z.dtype),
-        precision,
+        coarsest,
         options.max_cycles,
         first,
         options.on_failure == "ignore",
@@ -100,7 +106,7 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
     return found if len(batch) == 1 and _are_plain(found) else [_unflat(t, batch) for t in found]
 
 
-def _precision(tensors: Tensors) -> float:
+def precision(tensors: Tensors) -> float:
     """The epsilon of the coarsest dtype."""
     return max([_EPSILONS.get(tensor.dtype, 0.0) for tensor in tensors])
 

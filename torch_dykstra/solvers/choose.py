@@ -75,6 +75,10 @@ SOLVERS: Sequence[Any] = (
 )
 
 
+def first_solver(problem: Problem) -> Any:
+    return SOLVERS[_first_row(problem, 0, "solve")]
+
+
 def _first_row(problem: Problem, first: int, method: str) -> int:
     for row in range(first, len(SOLVERS) - 1):
         if hasattr(SOLVERS[row], method) and SOLVERS[row].applies(problem):
