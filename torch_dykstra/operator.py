@@ -39,7 +39,7 @@ def solve(
     """`start` is empty, or the multipliers, and after them the forces if cycles are to run."""
     layout, inputs = problem.flatten()
     if is_onnx_export():
-        x, status, cycles = onnx.solve(problem, options, _precision(inputs))
+        x, status, cycles = onnx.solve(problem, options, precision(inputs))
         # An exported solver keeps no multipliers and no active set.
         nothing = x.new_zeros(0)
         return Outcome(Solution(x, nothing, nothing, nothing, status, cycles), None, None)

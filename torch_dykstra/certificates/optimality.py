@@ -59,6 +59,8 @@ class Certificate:
         """`Lᵀ y`, or `|L|ᵀ y` given `LinearMap.abs`."""
         rows = self.form.rows if change is None else self.sizes
         on_rows = rows.transpose(y[:, : rows.height], self.form.lower.shape)
+        if not self.curved.size:
+            return on_rows
         return on_rows + self.curved.transpose(y[:, rows.height :], change)
 
     def noise(self, x: Tensor, y: Tensor, rounding: float) -> Tensor:

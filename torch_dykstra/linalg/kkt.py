@@ -36,13 +36,15 @@ class Coupling(NamedTuple):
     """It takes vectors `(..., batch, n)`."""
     diagonal: Tensor
     """An estimate."""
+    is_clustered: bool
+    """Whether its eigenvalues fall in few groups, which conjugate gradients soon find."""
 
 
 def factorise(
     rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor, coupling: Coupling | None
 ) -> Solver:
     width = diagonal.shape[-1]
-    if coupling is not None and width > SMALL:
+    if coupling is not None and width > (SMALL // 16 if coupling.is_clustered else SMALL):
         estimate = coupling.diagonal
         nearby = factorise(rows, active, diagonal / (1 + diagonal * estimate), epsilon, None)
         return _preconditioned(nearby, lambda v: coupling.product(v) - estimate * v, diagonal)
@@ -154,7 +156,7 @@ def _iterative(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tenso
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         residual = active * (rows.apply(diagonal * g) - h)
-        (mu,) = _conjugate_gradients(lambda r: (inverse * r,), rest, residual)
+        (mu,) = _conjugate_gradients(lambda r: (inverse * r,), rest, residual, 1e-11)
         return diagonal * (g - rows.transpose(mu, shape)), mu
 
     return solve
@@ -167,7 +169,7 @@ def _preconditioned(nearby: Solver, rest: Callable[[Tensor], Tensor], diagonal: 
         zero = torch.zeros_like(h)
         v, mu = nearby(torch.zeros_like(g), h)
         dv, dmu = _conjugate_gradients(
-            lambda r: nearby(r, zero), rest, (g - rest(v)) * (diagonal > 0)
+            lambda r: nearby(r, zero), rest, (g - rest(v)) * (diagonal > 0), 1e-7
         )
         return v + dv, mu + dmu
 
@@ -178,6 +180,7 @@ def _conjugate_gradients(
     precondition: Callable[[Tensor], tuple[Tensor, ...]],
     rest: Callable[[Tensor], Tensor],
     residual: Tensor,
+    accuracy: float,
 ) -> list[Tensor]:
     """Solve `(P + rest) v = residual`. No product with `P` is needed, however stiff it is.
 
@@ -185,7 +188,7 @@ def _conjugate_gradients(
     """
     direction, stiff = list(precondition(residual)), residual
     found, energy = [torch.zeros_like(each) for each in direction], _dot(residual, direction[0])
-    goal = 1e-22 * energy
+    goal = accuracy**2 * energy
     for step in range(min(4 * residual.shape[-1] + 20, 2000)):
         going = energy > goal
         if step % 4 == 0 and not going.any():

@@ -56,7 +56,7 @@ class LinearMap(NamedTuple):
         x, matrix = self.columns(x), self.matrix.to(x.dtype)
         if self.indices is not None:
             return _add_at(self.indices[0], matrix * x[..., self.indices[1]], self.height)
-        return x @ matrix.t() if matrix.ndim == 2 else torch.einsum("...mn,...n->...m", matrix, x)
+        return x @ matrix.t() if matrix.ndim == 2 else _times(matrix, x)
 
     def transpose(self, multipliers: Tensor, shape: Sequence[int]) -> Tensor:
         """`Aᵀ λ`, given the shape of `x`."""
@@ -67,7 +67,7 @@ class LinearMap(NamedTuple):
         elif matrix.ndim == 2:
             pushed = multipliers @ matrix
         else:
-            pushed = torch.einsum("...mn,...m->...n", matrix, multipliers)
+            pushed = _times(matrix.mT, multipliers)
         return self.restore(pushed, shape)
 
     def outer(self, multipliers: Tensor, x: Tensor) -> Tensor:
@@ -142,6 +142,16 @@ def differences(size: int, lag: int, like: Tensor, span: int = 1, first: int = 0
     rows, columns = torch.cat([later, earlier + lag]) - first, torch.cat([later, earlier])
     entries = torch.cat([like.new_ones(later.shape), -like.new_ones(earlier.shape)])
     return LinearMap(entries, torch.stack([rows, columns]), max(size - first, 0), -span, span)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    if matrices.ndim == 3 and vectors.ndim > 1 and isinstance(matrices.shape[0], int):
+        if matrices.shape[0] == 1:
+            return vectors @ matrices[0].mT
+        if vectors.ndim == 2:
+            return (matrices @ vectors[..., None])[..., 0]
+    # Unlike matmul, this does not copy a matrix for each vector that shares it.
+    return torch.einsum("...mn,...n->...m", matrices, vectors)
 
 
 def _add_at(places: Tensor, terms: Tensor, size: int) -> Tensor:

@@ -69,6 +69,7 @@ SOLVERS: Sequence[Any] = (
     AsRows(whitening.Cholesky(solve, adjoint)),
     # Any quadratic over rows, balls and cones.
     AsRows(compiled_newton),
+    # The Euclidean projection onto any sets, if it is easy.
     FirstOrder(solve),
     # Everything.
     AsRows(newton),
@@ -97,9 +98,13 @@ def _redone(
     samples = left.nonzero()[:, 0]
     if not len(samples):
         return found
-    if len(samples) == len(left) or problem.user_written():
+    if len(samples) == len(left):
         return again(problem, slice(None))
-    for whole, part in zip(found, again(problem.select(samples), samples), strict=True):
+    if problem.user_written():  # Its tensors cannot be told apart by sample.
+        parts = _picked(again(problem, slice(None)), samples)
+    else:
+        parts = again(problem.select(samples), samples)
+    for whole, part in zip(found, parts, strict=True):
         whole[samples] = 0 if part is None else part
     return found
 

@@ -14,6 +14,7 @@ from ...problem import Constraint, Interval, Problem
 from ...solution import History, Settings
 from ...status import Status
 from .blocks import Exactly
+from .method import Dykstra
 from .record import Record
 from .stalling import Progress
 from .stopping import Rule
@@ -33,11 +34,12 @@ def run(
     forces: Sequence[Tensor],
     history: bool,
     exactly: Exactly,
-    prove: bool = True,
+    method: type[Dykstra] | None = None,
 ) -> list[Tensor]:
     """A `Solution`, each limit's increment, and any history with its cycle axis second.
 
-    `forces` are the limits' increments that go with `settings.start`.
+    `forces` are the limits' increments that go with `settings.start`. `method` is given by an
+    exact solver, which then answers for emptiness itself.
     """
     wide, dtype, limits = problem.double(), problem.z.dtype, len(problem.limits())
     if not problem.constraints:
@@ -53,8 +55,8 @@ def run(
         settings,
         forces,
         history,
+        method,
     )
-    loop.proves = prove
     x, found = loop.run()
     broken = loop.status == Status.NOT_FINITE
     records = [] if loop.record is None else loop.history(loop.record, broken)
@@ -74,8 +76,6 @@ def run(
 class Loop:
     """Cycles until each sample has stopped. One that has stopped keeps its state."""
 
-    proves = True
-
     def __init__(
         self,
         system: System,
@@ -83,9 +83,13 @@ class Loop:
         settings: Settings,
         forces: Sequence[Tensor],
         history: bool,
+        method: type[Dykstra] | None,
     ) -> None:
         self.system, self.options, self.settings = system, options, settings
-        self.method = choose_method(options)(system, options, settings.start is not None)
+        self.proves = method is None
+        self.method = (method or choose_method(options))(
+            system, options, settings.start is not None
+        )
         self.rule, self.progress = Rule(system, options, settings), Progress(system)
         self.record = Record(system) if history else None
         self.state = (
@@ -114,7 +118,7 @@ class Loop:
             elif not self.all_running and not maybe(self.running):
                 break
         # Sets that are empty can throw the iterate to infinity, as a lower bound of +inf does.
-        if look(self.lost):
+        if self.proves and look(self.lost):
             self.status = self.status.masked_fill(self.lost & self._empty, Status.INFEASIBLE)
         return self._answer()
 

@@ -107,7 +107,7 @@ class Rule:
         return x.view(sweep.end.u.shape), found, met
 
     def fixed(self) -> Tensor:
-        """The entries that have only one possible value, whether or not anything presses on them."""
+        """The entries that have only one possible value, even if nothing presses on them."""
         problem = self.system.problem
         if problem.curved:
             _, _, lower, upper, _ = presolve(self._certificate.form, self.settings.slack)

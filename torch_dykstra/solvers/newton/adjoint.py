@@ -36,7 +36,7 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     v, mu, miss = torch.zeros_like(force), torch.zeros_like(aims), torch.full_like(size, math.inf)
     for for_rows, for_curved in _EPSILONS:
         v_new, mu_new, miss_new = system.refined(
-            force, aims, v, mu, max(for_rows, least), for_curved
+            force, aims, v, mu, goal.clamp(max=1e-12 * size), max(for_rows, least), for_curved
         )
         better = (miss > goal) & (miss_new < 0.1 * miss)
         v, mu, miss = v_new.where(better, v), mu_new.where(better, mu), miss_new.where(better, miss)
@@ -72,7 +72,14 @@ class System:
             self.normal = (w - self.point) / kappa
 
     def refined(
-        self, g: Tensor, h: Tensor, v: Tensor, mu: Tensor, for_rows: float, for_curved: float
+        self,
+        g: Tensor,
+        h: Tensor,
+        v: Tensor,
+        mu: Tensor,
+        goal: Tensor,
+        for_rows: float,
+        for_curved: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A better `v` and `μ`, and by how much they still miss."""
         certificate, curved, height = self.certificate, self.curved, self.rows.height
@@ -90,11 +97,12 @@ class System:
             defect = stiffness(curved.apply(v) - h[:, height:] + epsilon * nu) - nu
             force = (g - self._curvature(v) - certificate.push(mu)).where(self.slope > 0, 0)
             miss = held * (h[:, :height] - self.rows.apply(v))
-            if refinements < 5:
-                dv, dmu = solver(force - curved.transpose(defect), miss)
-                v, mu = v + dv, mu + torch.cat([dmu, defect + stiffness(curved.apply(dv))], -1)
-        errors = torch.cat([force * self.slope, miss, defect * epsilon], -1)
-        return v, mu, _peak(errors).nan_to_num(math.inf, math.inf)
+            errors = _peak(torch.cat([force * self.slope, miss, defect * epsilon], -1))
+            if refinements == 5 or (refinements and not look(~(errors <= 1e-2 * goal))):
+                break
+            dv, dmu = solver(force - curved.transpose(defect), miss)
+            v, mu = v + dv, mu + torch.cat([dmu, defect + stiffness(curved.apply(dv))], -1)
+        return v, mu, errors.nan_to_num(math.inf, math.inf)
 
     def _curvature(self, v: Tensor) -> Tensor:
         geometry = self.certificate.geometry

@@ -180,6 +180,7 @@ def coupling_of(
     typical = (stiffness(probe) * probe).clamp(min=0).minimum(1 / epsilon)
     typical = typical.median(-1, keepdim=True).values.expand_as(probe) if curved.size else probe
     diagonal = curved.transpose(typical, LinearMap.square) + torch.zeros_like(z)
-    return Coupling(
-        product, diagonal if geometry.hessian is None else diagonal + geometry.diagonal(z)
-    )
+    if geometry.hessian is not None:
+        return Coupling(product, diagonal + geometry.diagonal(z), False)
+    is_bare = geometry.plain and all(each.constraint.map is None for each in curved.sets)
+    return Coupling(product, diagonal, is_bare and len(curved.sets) <= 2)

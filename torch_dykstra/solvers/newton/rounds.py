@@ -171,6 +171,8 @@ class Rounds:
         )
         terms = torch.cat([terms, x.abs() + bound.abs(), curved.terms(x)], -1)
         dust = (x.abs() <= 4 * noise * lagrangian.slope(self.point)) & ~self.pinned
+        if not look(dust & (x != 0)):
+            return Residuals(miss * (terms > 0), terms)
         solid = x.masked_fill(dust, 0)
         rest = [self.certificate.row_misses(solid, y[:, :height])[1], solid.abs() + bound.abs()]
         return Residuals(miss * (torch.cat([*rest, curved.terms(solid)], -1) > 0), terms)
