@@ -1,5 +1,6 @@
 """A PyTorch layer that projects onto hard constraints, with exact gradients."""
 
+from . import stored as _stored  # noqa: F401 (it registers what old files need)
 from .backends import backend
 from .divergences import KL, Divergence, Euclidean, Mahalanobis
 from .failures import ProjectionError

@@ -124,6 +124,10 @@ class Problem:
         *("plain", "bounds", "rates", "rows", "curved"),
     )
 
+    def __new__(cls, *fields: Any) -> Any:
+        # Release 0.1 pickled four fields under this name, which `stored.py` makes a `Call` of.
+        return fields if len(fields) == 4 else object.__new__(cls)
+
     def __init__(self, objective: Objective, constraints: Sequence[Constraint], axes: int) -> None:
         self.objective, self.constraints, self.axes = objective, constraints, axes
         self.z, kind, weights, hessian, linear, _ = objective

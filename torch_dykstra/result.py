@@ -101,7 +101,7 @@ class Result:
                 raise NotImplementedError(f"a Result's {name} cannot be exported to ONNX")
             call, x = self._evidence
             with without_autocast(x):
-                self._known[name] = compute(Call(*call[:3], getattr(call, "linear", None)), x)
+                self._known[name] = compute(call, x)
         return self._known[name]
 
     def _returned(self, x: Tensor) -> Tensor:
