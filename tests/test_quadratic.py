@@ -238,7 +238,7 @@ def test_nan_in_one_hessian_is_data():
 
 def test_failure_is_loud_on_request():
     J, q, sets, _ = control_problem(100)
-    with pytest.raises(td.ProjectionError, match=r"\[0, 1, 2, 3\].*max_steps") as caught:
+    with pytest.raises(td.ProjectionError, match=r"samples 0, 1, 2, 3.*max_steps") as caught:
         td.fast_gradient(J, q, *sets, max_steps=2, on_failure="raise")
     assert (caught.value.result.steps == 2).all()
     with pytest.warns(td.ProjectionWarning, match="INFEASIBLE"):

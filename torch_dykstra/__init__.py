@@ -5,7 +5,7 @@ from .backends import backend
 from .divergences import KL, Divergence, Euclidean, Mahalanobis
 from .failures import ProjectionError
 from .layer import DykstraProjection, project, solve
-from .quadratic import QuadraticResult, fast_gradient
+from .quadratic import QuadraticResult, fast_gradient, solve_qp
 from .result import Result
 from .sets.ball import Ball
 from .sets.base import ConvexSet
@@ -54,4 +54,5 @@ __all__ = [
     "fast_gradient",
     "project",
     "solve",
+    "solve_qp",
 ]

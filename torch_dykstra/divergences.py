@@ -127,7 +127,7 @@ class Mahalanobis(Divergence):
                 return span
         size = z.shape[-axes:].numel()
         raise ValueError(
-            f"{self._label} has shape {tuple(shape)}, but for points of shape {tuple(z.shape)} it "
+            f"{self._label} has shape {tuple(shape)}, but with z of shape {tuple(z.shape)} it "
             f"must end in {(size, size)}, after axes that broadcast to {tuple(z.shape[:-axes])}"
         )
 

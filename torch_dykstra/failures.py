@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,16 @@ class ProjectionError(RuntimeError):
 
 
 _FAILURES = (Status.INFEASIBLE, Status.MAX_CYCLES, Status.UNBOUNDED)
+_ADVICE = {
+    Status.INFEASIBLE: (
+        "the sets have no point in common. Look for crossed bounds, rows that contradict each "
+        "other, or a previous command that is out of reach"
+    ),
+    Status.UNBOUNDED: (
+        "the objective has no lower bound on the sets. Bound the variables in which the "
+        "hessian is zero, or add a multiple of the identity to it"
+    ),
+}
 
 
 def any_failed(status: Tensor) -> bool:
@@ -31,31 +42,27 @@ def any_failed(status: Tensor) -> bool:
 
 
 def report(result: Result, options: Options, on_failure: str) -> None:
+    announce(result, _advice(result, options), on_failure, stacklevel=5)
+
+
+def announce(result: Any, unfinished: str, on_failure: str, stacklevel: int) -> None:
+    """`unfinished` is what to say of `MAX_CYCLES`."""
+    advice = {**_ADVICE, Status.MAX_CYCLES: unfinished}
     lines = [
-        f"{kind.name} in {_name_samples(result.status == kind)}: {_advice(kind, result, options)}."
+        f"{kind.name} in {_name_samples(result.status == kind)}: {advice[kind]}."
         for kind in _FAILURES
         if (result.status == kind).any()
     ]
     if on_failure == "warn":
-        warnings.warn(" ".join(lines), ProjectionWarning, stacklevel=4)
+        warnings.warn(" ".join(lines), ProjectionWarning, stacklevel=stacklevel)
         return
     lines.append("To go on with the last iterate, pass on_failure='warn' or 'ignore'.")
     raise ProjectionError(" ".join(lines), result)
 
 
-def _advice(kind: Status, result: Result, options: Options) -> str:
+def _advice(result: Result, options: Options) -> str:
     """It names only what the caller is not already doing, and what could help."""
-    if kind == Status.INFEASIBLE:
-        return (
-            "the sets have no point in common. Look for crossed bounds, rows that contradict each "
-            "other, or a previous command that is out of reach"
-        )
-    if kind == Status.UNBOUNDED:
-        return (
-            "the objective has no lower bound on the sets. Bound the variables in which the "
-            "hessian is zero, or add a multiple of the identity to it"
-        )
-    ran_out = bool((result.cycles[result.status == kind] >= options.max_cycles).any())
+    ran_out = bool((result.cycles[result.status == Status.MAX_CYCLES] >= options.max_cycles).any())
     remedies = ["raise max_cycles"] * ran_out + ["use method='auto'"] * (options.method != "auto")
     remedies += ["give tol a value above 0" if options.tol == 0 else "loosen tol"]
     if not ran_out and options.method == "auto":

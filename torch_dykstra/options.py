@@ -123,7 +123,7 @@ def _checked(name: str, value: Any) -> Any:
     if name == "order":
         return _indices(value)
     if name == "max_cycles":
-        return _count(value)
+        return checked_count(name, value)
     return _number(name, value)
 
 
@@ -134,11 +134,11 @@ def _indices(value: Any) -> tuple[int, ...]:
     return tuple(int(index) for index in entries)
 
 
-def _count(value: Any) -> int:
+def checked_count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"max_cycles must be an integer, but got {value!r}")
+        raise TypeError(f"{name} must be an integer, but got {value!r}")
     if int(value) < 1:
-        raise ValueError(f"max_cycles must be at least 1, but got {value}")
+        raise ValueError(f"{name} must be at least 1, but got {value}")
     return min(int(value), 2**62)
 
 

@@ -1,6 +1,6 @@
-"""Strongly convex quadratic programs, by the fast gradient method over the projection."""
+"""Quadratic programs over the sets: exactly, or by the fast gradient method."""
 
-from .program import fast_gradient
+from .program import fast_gradient, solve_qp
 from .result import QuadraticResult
 
-__all__ = ["QuadraticResult", "fast_gradient"]
+__all__ = ["QuadraticResult", "fast_gradient", "solve_qp"]

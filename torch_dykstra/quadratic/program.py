@@ -1,25 +1,71 @@
-"""The entrance: check the program, run the loop, attach the derivative."""
+"""The two entrances for `min ½ uᵀ J u + qᵀ u` over the sets."""
 
+import re
 from collections.abc import Sequence
-from numbers import Integral
-from typing import Any
+from dataclasses import replace
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from .. import failures, operator, running
 from ..arguments import Values, as_tensor, fits
 from ..backends import without_autocast
 from ..call import Call, check_sets
-from ..layer import DykstraProjection
-from ..options import parse
+from ..internals import is_transformed, outside_dynamo
+from ..options import Keywords, Options, checked_count, parse
+from ..problem import Problem
+from ..result import Result
 from ..sets.base import ConvexSet
 from ..sets.user_written import check_tensors_are_known
+from ..solvers.fast_gradient import FastGradient
 from ..status import Status
-from .curvature import Product, curvature_of
-from .descent import Descent
-from .nesterov import Nesterov
-from .result import QuadraticResult, report
+from .hessian import Hessian, Product, curvature_of
+from .result import QuadraticResult
+
+
+def solve_qp(
+    hessian: Any,
+    linear: Values,
+    *sets: ConvexSet,
+    warm_start: Result | None = None,
+    **options: Unpack[Keywords],
+) -> Result:
+    """Minimise `½ uᵀ J u + qᵀ u` over the intersection of the sets, exactly, for each sample.
+
+    The answer is differentiable in the Hessian, the linear term and the sets. The result's
+    `distance` is the objective, and its `duals` together account for `-(J u + q)`.
+
+    Args:
+        hessian: `J`, positive semidefinite, over the flattened sample: `(..., n, n)` and dense, or
+            `(n, n)` and sparse (torch or SciPy). Only its symmetric part counts.
+        linear: `q`, which gives `u` its shape, dtype and device.
+        sets: The constraints.
+        warm_start: An earlier `Result` for the same shapes. It changes the time, not the answer.
+        options: `tol`, `max_cycles` and `on_failure`, as in `solve`, but a failure raises by
+            default. An objective with no lower bound is one, with the status `UNBOUNDED`.
+    """
+    q, dtype = _read(linear, sets, options)
+    if callable(hessian):
+        raise TypeError("solve_qp's hessian must be a matrix; fast_gradient takes a function")
+    chosen = parse({**options, "on_failure": options.get("on_failure") or "raise"})
+    unfit = {
+        "method": chosen.method != "auto",
+        "gradient": chosen.gradient != "exact",
+        "tol": chosen.tol == 0,
+    }
+    for name, is_unfit in unfit.items():
+        if is_unfit:
+            raise ValueError(
+                f"{name}={getattr(chosen, name)!r} does not apply to solve_qp, which is exact and "
+                "runs none of Dykstra's cycles. Leave it out, or use fast_gradient"
+            )
+    call = Call(torch.zeros_like(q), sets, Hessian(hessian), q)
+    try:
+        return running.diagnosis(call, chosen, dtype, warm_start, False)
+    except ValueError as error:
+        _speak_of_linear(error)
+        raise
 
 
 def fast_gradient(
@@ -54,43 +100,105 @@ def fast_gradient(
             starts from the last one's duals. `on_failure` applies to the program as a whole and,
             as in `solve`, is `"ignore"` by default.
     """
-    given = as_tensor(linear, "linear")
-    _check_arguments(given, max_steps, options)
-    q = given if given.dtype == torch.float64 else given.float()
-    outer = parse({"tol": tol, "on_failure": options.pop("on_failure", None)})
+    q, dtype = _read(linear, sets, options)
+    if "warm_start" in options:
+        raise TypeError("fast_gradient has no warm_start; pass the last answer as start=result.x")
+    chosen, budget = parse({**options, "tol": tol}), checked_count("max_steps", max_steps)
+    _check_steps(chosen, len(sets))
+    # The loop reads its own progress, so a compiler could only break it into pieces.
+    run = _iterate_eagerly if torch.compiler.is_dynamo_compiling() else _iterate
+    try:
+        with without_autocast(q):
+            x, status, steps = run(hessian, eigenvalues, Call(q, sets, None), start, chosen, budget)
+    except ValueError as error:
+        _speak_of_linear(error)
+        raise
+    result = QuadraticResult(x.to(dtype), status, steps)
+    if chosen.on_failure in ("raise", "warn") and failures.any_failed(status):
+        failures.announce(result, _OUT_OF_STEPS, chosen.on_failure, stacklevel=3)
+    return result
+
+
+_OUT_OF_STEPS = (
+    "fast_gradient stopped before it could vouch for the answer. Raise max_steps, loosen tol, "
+    "or check that eigenvalues bounds the spectrum"
+)
+
+
+def _iterate(
+    hessian: Values | Product,
+    eigenvalues: Sequence[Values] | None,
+    call: Call,
+    start: Values | None,
+    options: Options,
+    max_steps: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`call` holds the sets, and has the linear term for its point."""
+    problem, unrolled = call.problem(), options.gradient == "unrolled"
+    if problem.user_written():
+        check_tensors_are_known(problem)
+    curvature, q = curvature_of(hessian, eigenvalues, call.z, problem.axes)
+    loop = FastGradient(curvature, options.tolerance(q.dtype), max_steps)
     # Each projection keeps its implicit derivative: warm-started cycles are too few to unroll.
-    unrolled = parse({"gradient": options.pop("gradient", "exact")}).gradient == "unrolled"
-    if not unrolled and _is_transformed():
+    inner = replace(options, tol=loop.projection_tol(), gradient="exact", on_failure=None)
+    project, offset = _WarmProjection(problem, inner, curvature.axes), -loop.rate * q
+    first = torch.zeros_like(q) if start is None else _first_iterate(start, q)
+    with torch.set_grad_enabled(unrolled and torch.is_grad_enabled()):
+        x, status, steps = loop.run(project, first, offset)
+    if torch.is_grad_enabled() and not unrolled:
+        learned = any(tensor.requires_grad for tensor in problem.flatten()[1])
+        x = loop.with_derivative(project, x, status, offset, learned)
+    return torch.where(curvature.spread(status == Status.NOT_FINITE), torch.nan, x), status, steps
+
+
+_iterate_eagerly = outside_dynamo(_iterate)
+
+
+class _WarmProjection:
+    """The projection onto a problem's constraints, each time from the last one's multipliers."""
+
+    def __init__(self, problem: Problem, options: Options, axes: int) -> None:
+        self.problem, self.options, self.joined = problem, options, axes - problem.axes
+        self.start: Sequence[Tensor] = ()
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        found, forces, _ = operator.solve(self.problem.projecting(z), self.options, self.start)
+        if forces or found.multipliers.numel():
+            self.start = [t.nan_to_num(0.0, 0.0, 0.0) for t in (found.multipliers, *(forces or ()))]
+        # The Hessian may join what the sets see as separate samples; the worst status stands.
+        return found.x, found.status.flatten(-self.joined).amax(-1) if self.joined else found.status
+
+
+def _read(linear: Values, sets: Sequence[ConvexSet], options: Any) -> tuple[Tensor, torch.dtype]:
+    """The linear term in a working dtype, and the dtype that it came in."""
+    q = as_tensor(linear, "linear")
+    if not q.is_floating_point():
+        raise TypeError(f"linear must have a floating-point dtype, but has {q.dtype}")
+    if q.ndim == 0:
+        raise ValueError("linear must have at least one axis, but is a single number")
+    check_sets(sets)
+    if options.pop("divergence", None) is not None:
+        raise ValueError("divergence does not apply to a quadratic program, which has a hessian")
+    return q if q.dtype == torch.float64 else q.float(), q.dtype
+
+
+def _speak_of_linear(error: ValueError) -> None:
+    """The sets call the point `z`, but here it has the shape of `linear`."""
+    if error.args and isinstance(error.args[0], str):
+        error.args = (re.sub(r"\bz\b", "linear", error.args[0]), *error.args[1:])
+
+
+def _check_steps(options: Options, sets: int) -> None:
+    options.check_order(sets)
+    if options.method == "map":
+        raise ValueError("method='map' does not find the nearest point, which fast_gradient needs")
+    if options.gradient == "surrogate":
+        raise ValueError("fast_gradient takes gradient='exact' or 'unrolled', not 'surrogate'")
+    if options.gradient == "exact" and is_transformed():
         raise NotImplementedError(
             "fast_gradient's implicit derivative serves one ordinary backward pass; "
             "under torch.func or forward mode, pass gradient='unrolled'"
         )
-    check_sets(sets)
-    axes = max((member._span(q) for member in sets), default=1)
-    if q.ndim < axes:
-        raise ValueError(f"linear has shape {tuple(q.shape)}, but the sets act on {axes} axes")
-    first = torch.zeros_like(q) if start is None else _first_iterate(start, q)
-
-    with without_autocast(q):
-        curvature = curvature_of(hessian, eigenvalues, q, axes)
-        loop = Nesterov(curvature, outer.tolerance(q.dtype), int(max_steps))
-        layer = DykstraProjection(*sets, tol=loop.projection_tol(), **options)
-        descent = Descent(curvature, q, layer)
-        with torch.set_grad_enabled(unrolled and torch.is_grad_enabled()):
-            x, status, steps = loop.run(descent.step, first, descent.offset)
-        if torch.is_grad_enabled() and not unrolled:
-            check_tensors_are_known(Call(q, sets, None).problem())
-            x = descent.attach_derivative(x, status, loop)
-        x = torch.where(curvature.spread(status == Status.NOT_FINITE), torch.nan, x)
-
-    result = QuadraticResult(x.to(given.dtype), status, steps)
-    if outer.on_failure in ("raise", "warn"):
-        report(result, outer.on_failure)
-    return result
-
-
-def _is_transformed() -> bool:
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def _first_iterate(start: Values, q: Tensor) -> Tensor:
@@ -102,22 +210,3 @@ def _first_iterate(start: Values, q: Tensor) -> Tensor:
         )
     # A start is only a hint, so the NaN of an earlier failure is no reason to fail again.
     return first.nan_to_num(0.0, 0.0, 0.0).expand_as(q)
-
-
-def _check_arguments(linear: Tensor, max_steps: int, options: dict[str, Any]) -> None:
-    if not linear.is_floating_point():
-        raise TypeError(f"linear must have a floating dtype, but has {linear.dtype}")
-    if linear.ndim == 0:
-        raise ValueError("linear must have at least one axis, but is a single number")
-    if isinstance(max_steps, bool) or not isinstance(max_steps, Integral):
-        raise TypeError(f"max_steps must be an integer, but got {max_steps!r}")
-    if max_steps < 1:
-        raise ValueError(f"max_steps must be at least 1, but got {max_steps}")
-    if "warm_start" in options:
-        raise TypeError("fast_gradient has no warm_start; pass the last answer as start=result.x")
-    if options.get("divergence") is not None:
-        raise ValueError("divergence does not apply to fast_gradient: its steps are Euclidean")
-    if options.get("method") == "map":
-        raise ValueError("method='map' does not find the nearest point, which fast_gradient needs")
-    if options.get("gradient") == "surrogate":
-        raise ValueError("fast_gradient takes gradient='exact' or 'unrolled', not 'surrogate'")

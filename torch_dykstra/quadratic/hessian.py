@@ -1,69 +1,52 @@
-"""The Hessian, as a product and bounds on its eigenvalues."""
+"""Reading a program's Hessian."""
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..arguments import Values, as_tensor, fits
+from ..divergences import Mahalanobis
+from ..solvers.fast_gradient import Curvature
 
 Product: TypeAlias = Callable[[Tensor], Tensor]
 
 
-class Curvature(NamedTuple):
-    """The Hessian. Its per-sample fields broadcast to the batch shape."""
+class Hessian(Mahalanobis):
+    """The quadratic term, under the name that its errors should give it."""
 
-    multiply: Product
-    smallest: Tensor
-    largest: Tensor
-    finite: Tensor
-    axes: int
-
-    def condition(self) -> Tensor:
-        return self.largest / self.smallest
-
-    def worst_condition(self) -> float:
-        condition = self.condition()
-        return condition.max().item() if condition.numel() else 1.0
-
-    def spread(self, per_sample: Tensor) -> Tensor:
-        return per_sample[(..., *[None] * self.axes)]
-
-    def norm(self, u: Tensor) -> Tensor:
-        """In float64, since squares soon leave the range of float32."""
-        return torch.linalg.vector_norm(u.detach().flatten(-self.axes), dim=-1, dtype=torch.float64)
-
-    def peak(self, u: Tensor) -> Tensor:
-        return u.detach().flatten(-self.axes).abs().amax(-1) if u.numel() else self.norm(u)
+    _label = "hessian"
 
 
 def curvature_of(
     hessian: Values | Product, eigenvalues: Sequence[Values] | None, q: Tensor, axes: int
-) -> Curvature:
+) -> tuple[Curvature, Tensor]:
+    """The Hessian over at least `axes` axes, and `q` with NaN wherever that is not finite."""
     if callable(hessian):
         if eigenvalues is None:
             raise ValueError("a callable hessian needs eigenvalues=(smallest, largest)")
         smallest, largest = _given_eigenvalues(eigenvalues, q, axes)
-        multiply = _checked_product(hessian)
-        return Curvature(multiply, smallest, largest, torch.ones_like(largest).bool(), axes)
+        return Curvature(_checked_product(hessian), smallest, largest, axes), q
 
-    matrix = as_tensor(hessian, "hessian").to(q)
-    axes = _matrix_axes(matrix, q, axes)
+    held = Hessian(hessian)
+    axes = held._span(q, axes)
+    symmetric, size = held._objective(q, axes).hessian, q.shape[-axes:].numel()
+    assert symmetric is not None
+    matrix = symmetric.dense(size).to(q)
     finite = matrix.isfinite().flatten(-2).all(-1)
-    identity = torch.eye(matrix.shape[-1], dtype=q.dtype, device=q.device)
-    # The cost sees only the symmetric part.
-    matrix = torch.where(finite[..., None, None], (matrix + matrix.mT) / 2, identity)
+    identity = torch.eye(size, dtype=q.dtype, device=q.device)
+    matrix = torch.where(finite[..., None, None], matrix, identity)
     if eigenvalues is None:
         smallest, largest = _extreme_eigenvalues(matrix.detach())
     else:
         smallest, largest = _given_eigenvalues(eigenvalues, q, axes)
 
-    def multiply_matrix(u: Tensor) -> Tensor:
+    def multiply(u: Tensor) -> Tensor:
         return (u.flatten(-axes).unsqueeze(-2) @ matrix).reshape(u.shape)
 
-    return Curvature(multiply_matrix, smallest, largest, finite, axes)
+    curvature = Curvature(multiply, smallest, largest, axes)
+    return curvature, torch.where(curvature.spread(finite), q, torch.nan)
 
 
 def _checked_product(hessian: Product) -> Product:
@@ -79,19 +62,6 @@ def _checked_product(hessian: Product) -> Product:
     return multiply
 
 
-def _matrix_axes(matrix: Tensor, q: Tensor, fewest: int) -> int:
-    """How many trailing axes the matrix acts on: those of the sets, or more."""
-    sizes = {axes: math.prod(q.shape[-axes:]) for axes in range(fewest, q.ndim + 1)}
-    for axes, size in sizes.items():
-        if matrix.shape[-2:] == (size, size) and fits(matrix.shape[:-2], q.shape[:-axes]):
-            return axes
-    size = sizes[fewest]
-    raise ValueError(
-        f"hessian has shape {tuple(matrix.shape)}, but with linear of shape {tuple(q.shape)} it "
-        f"must end in {(size, size)}, after axes that broadcast to {tuple(q.shape[:-fewest])}"
-    )
-
-
 def _extreme_eigenvalues(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if matrix.shape[-1] == 0:
         return matrix.new_ones(()), matrix.new_ones(())
@@ -102,7 +72,7 @@ def _extreme_eigenvalues(matrix: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError(
             f"hessian must be positive definite in {matrix.dtype}, but its eigenvalues run from "
             f"{smallest[singular][0]:.3g} to {largest[singular][0]:.3g}; "
-            "add a multiple of the identity"
+            "add a multiple of the identity, or use solve_qp"
         )
     return smallest, largest
 
