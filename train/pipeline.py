@@ -1,6 +1,9 @@
-"""A whole run: train, compare, time and report, skipping whatever the folder already holds."""
+"""A whole run: train, compare, time, deploy and report, skipping what the folder already holds."""
+
+from typing import Any
 
 from train import learning
+from train.controllers import deployed
 from train.files.folder import Folder, replacing
 from train.report import evaluation, tables, timing
 from train.report.pictures import Pictures
@@ -32,6 +35,8 @@ def run(settings: Settings, folder: Folder, redo: str | None = None) -> None:
     figures = folder.read_report() or _compare(learner, folder)
     if redo or "seconds_per_decision" not in figures["projected"]:
         timing.add_times(learner, figures)
+        if settings.format > 1:
+            figures["deployed"] = _deploy(learner, folder)
         folder.write_report(figures)
     else:
         print("This run is complete. To measure it again, pass --redo evaluation.")
@@ -39,6 +44,16 @@ def run(settings: Settings, folder: Folder, redo: str | None = None) -> None:
     table = tables.summary(figures, machine.units)
     folder.write_table(table)
     print(f"\n{table}\n\nThe pictures are in {folder.picture}.")
+
+
+def _deploy(learner: learning.Learner, folder: Folder) -> dict[str, Any]:
+    machine = learner.machine
+    with replacing(folder.controller) as draft:
+        deployed.export(machine, learner.controllers()["projected"], draft)
+    with replacing(folder.observer) as draft:
+        deployed.save_observer(machine, draft)
+    file = deployed.Deployed(folder.controller)
+    return evaluation.score_deployed(learner, file) | timing.time_deployed(machine, file)
 
 
 def _compare(learner: learning.Learner, folder: Folder) -> evaluation.Report:

@@ -7,8 +7,10 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import onnxruntime
 import pytest
 import scipy.io
 import small_ring
@@ -17,7 +19,11 @@ import yaml
 from matplotlib.image import imread
 
 from train import cli, learning
+from train.controllers.deployed import Deployed
 from train.files.folder import PICTURES, Folder, replacing
+from train.report.evaluation import score_deployed, unseen_episodes
+from train.ring import loop
+from train.ring.loop import Plant
 from train.ring.machine import Machine
 from train.settings import Settings
 
@@ -25,6 +31,7 @@ pytestmark = small_ring.QUIET
 
 ROOT = Path(__file__).parents[2]
 FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_2 = Path(__file__).parent / "format_2"
 NO_MPC = {"evaluation.mpc": False}
 
 
@@ -74,7 +81,16 @@ def slurm(tasks, rank=0):
 
 def test_a_run_writes_its_report_commands_pictures_and_logs(original):
     figures = report(original)
-    for name in "none", "clipped", "mpc", "mpc_cut", "penalty", "network_clipped", "projected":
+    for name in (
+        "none",
+        "clipped",
+        "mpc",
+        "mpc_cut",
+        "penalty",
+        "network_clipped",
+        "deployed",
+        "projected",
+    ):
         for key in "rms", "cost", "violation", "active", "seconds_per_decision":
             assert figures[name][key] >= 0
     assert figures["projected"]["rms"] < figures["none"]["rms"]
@@ -93,6 +109,42 @@ def test_a_run_writes_its_report_commands_pictures_and_logs(original):
     for used in moves, sizes, np.abs(u @ saved["cells"].T) / saved["supply"]:
         assert used.max() == pytest.approx(1, abs=1e-5)
     assert np.mean(np.maximum(moves, sizes) >= 0.999) == figures["projected"]["active"]
+
+
+def test_the_deployed_file_agrees_with_the_network_and_is_timed(original):
+    deployed = report(original)["deployed"]
+    assert deployed["agrees"] and deployed["relative_difference"] < 1e-3
+    assert deployed["relative_violation"] < 1e-5 and deployed["active_supply"] > 0
+    assert deployed["rms"] == pytest.approx(report(original)["projected"]["rms"], rel=1e-3)
+    assert deployed["seconds_per_decision_p99"] >= deployed["seconds_per_decision"] > 0
+
+
+def test_numpy_and_onnxruntime_alone_can_steer_the_ring(original):
+    """With the observer as docs/synchrotron.md gives it."""
+    session = onnxruntime.InferenceSession(original / "controller.onnx")
+    o = SimpleNamespace(**np.load(original / "observer.npz"))
+    machine = small_ring.machine()
+    episodes, plant = unseen_episodes(machine), Plant(machine, 1, torch.float64)
+    command, field, d, drift = np.zeros((1, 9)), np.zeros((1, 9)), 0, 0
+    made = [0] * (o.delay + 1)
+    for step, wanted in enumerate(np.load(original / "commands.npz")["u"][0]):
+        y = (plant.orbit() + episodes.orbit[0, step] + episodes.noise[0, step]).numpy()
+        surprise = y @ o.shapes - made[-1 - o.delay] - d - drift
+        d, drift = d + drift + o.gain * surprise, drift + o.drift_gain * surprise
+        inputs = {"lag": field - command, "orbit": made[-1] + d + o.delay * drift, "drift": drift}
+        inputs = {name: value.astype(np.float32) for name, value in inputs.items()}
+        command = command + session.run(["move"], {"command": command, **inputs})[0]
+        field = o.pole * field + (1 - o.pole) * command
+        made.append(field @ o.response.T)
+        plant.send(torch.from_numpy(command))
+        np.testing.assert_allclose(command[0], wanted, atol=0.01 * machine.rate.min())
+
+
+def test_a_file_that_decides_otherwise_is_reported(original):
+    machine = small_ring.machine(small_ring.AMPLITUDE | small_ring.SUPPLY)
+    learner = learning.train(machine, Folder(original))
+    learner.best["projected"].kind_gains.data += 0.1
+    assert not score_deployed(learner, Deployed(original / "controller.onnx"))["agrees"]
 
 
 def test_a_finished_run_is_left_as_it_is(finished):
@@ -187,7 +239,11 @@ def test_a_middle_layer_file_in_amperes_and_a_folder_under_a_tilde(tmp_path, mon
     cli.main(small_ring.flags(tmp_path, {"out": "~/run", "response": "~/r.mat", **NO_MPC}))
     run = tmp_path / "run"
     assert not (tmp_path / "~").exists()
-    assert "is in mm/Amps" in (said := capsys.readouterr().out) and "µ" not in said
+    assert (
+        "is in mm/Amps" in (said := capsys.readouterr().out)
+        and "µrad" not in said
+        and "µm" not in said
+    )
     assert report(run)["projected"]["units"] == "mm/Amps"
     assert np.load(run / "commands.npz")["units"] == "Amps"
 
@@ -226,6 +282,36 @@ def test_a_run_stored_in_format_1_still_decides_the_same_and_trains_on(tmp_path)
     assert curves["projected"][2:] == pytest.approx([0.9141653, 0.9141485], abs=2e-6)
     assert curves["penalty"][2:] == pytest.approx([1.531266, 1.468499], rel=1e-4)
     assert report(run)["projected"]["rms"] != report(run / "earlier" / "2")["projected"]["rms"]
+
+
+def test_a_run_stored_in_format_2_still_decides_the_same():
+    stored = learning.read_checkpoint(FORMAT_2 / "checkpoint.ckpt")
+    settings = parsed(f"--config={FORMAT_2 / 'settings.yaml'}")
+    assert settings == Settings.from_dict(stored["settings"])
+    machine = Machine.build(settings, Folder(FORMAT_2).given_response(settings))
+    controllers = learning.train(machine, Folder(FORMAT_2)).controllers()
+    traces = {
+        name: loop.run(machine, controller, unseen_episodes(machine))
+        for name, controller in controllers.items()
+    }
+    for name in "projected", "network_clipped", "penalty":
+        assert traces[name].rms == pytest.approx(report(FORMAT_2)[name]["rms"], rel=1e-4)
+    then = np.load(FORMAT_2 / "commands.npz")
+    np.testing.assert_allclose(
+        traces["projected"].commands, then["u"], atol=0.01 * min(then["rate"])
+    )
+
+
+@pytest.mark.slow
+def test_a_run_stored_in_format_2_trains_on(tmp_path):
+    run = Path(shutil.copytree(FORMAT_2, tmp_path / "run"))
+    then = learning.read_checkpoint(run / "checkpoint.ckpt")
+    cli.main([f"--out={run}", "--training.epochs=4"])
+    now = learning.read_checkpoint(run / "checkpoint.ckpt")
+    assert now["curves"]["projected"][:-1] == then["curves"]["projected"]
+    gains = "learned.projected.feature_gains"
+    assert not torch.equal(now["state_dict"][gains], then["state_dict"][gains])
+    assert report(run)["deployed"]["agrees"] and report(run / "earlier" / "1") == report(FORMAT_2)
 
 
 def test_a_finished_run_of_format_1_is_left_as_it_is(tmp_path):

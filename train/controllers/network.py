@@ -26,7 +26,7 @@ SOFT_HANDOVER = 0.7
 class Weights(NamedTuple):
     """The parameters, folded into what a decision multiplies by."""
 
-    gains: Tensor  # kinds × features × modes
+    gains: tuple[Tensor, ...]  # for each kind, features × modes
     hidden: list[tuple[Tensor, Tensor]]  # per magnet; (kinds · strong modes) × magnets
 
 
@@ -90,7 +90,7 @@ class Network(nn.Module):
         shares = (self.handover @ self.knots[:, : len(self.from_strong)])[:, :, self.kind]
         handovers = (shares.mT * self.from_strong).flatten(1, 2)
         hidden = zip(-self.retreat[:, self.kind] / 2, handovers, strict=True)
-        return partial(self._decide, Weights(gains, [*hidden]))
+        return partial(self._decide, Weights(gains.unbind(), [*hidden]))
 
     def _decide(self, weights: Weights, estimate: Estimate) -> Tensor:
         lags = (
@@ -98,8 +98,11 @@ class Network(nn.Module):
             for members, matrix in zip(self.members, self.to_modes, strict=True)
         )
         features = torch.cat([estimate.orbit, estimate.drift, *lags], 1)
-        drives = (weights.gains * features.view(-1, 1, *weights.gains.shape[1:])).sum(2).unbind(1)
-        moves = [drive @ matrix for drive, matrix in zip(drives, self.to_magnets, strict=True)]
+        features = features.unflatten(1, weights.gains[0].shape)
+        moves = [
+            (gains * features).sum(1) @ matrix
+            for gains, matrix in zip(weights.gains, self.to_magnets, strict=True)
+        ]
         move = torch.cat(moves, 1).index_select(1, self.places)
 
         lower, upper = self.limits.reach(estimate.command)
@@ -110,6 +113,9 @@ class Network(nn.Module):
         if self.ending != "layer":
             return self.limits.clip(move, estimate.command) if self.ending == "clip" else move
         if self.limits.supply is None:
+            # The exported layer's status checks would take longer than the clamp that it is here.
+            if torch.onnx.is_in_onnx_export():
+                return move.clamp(lower, upper)
             return self.project(move, td.Box(lower, upper))
         return self._project_by_cell(move, lower, upper, estimate.command)
 

@@ -49,6 +49,8 @@ class Folder:
         self.table = path / "report.md"
         self.picture = path / "summary.png"
         self.commands = path / "commands.npz"
+        self.controller = path / "controller.onnx"
+        self.observer = path / "observer.npz"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -117,7 +119,8 @@ class Folder:
 
     def set_aside(self, *more: Path, keep: bool = False) -> None:
         """Move the results to `earlier/N`, with a copy of their settings; or just copy them."""
-        results = [self.report, self.table, self.commands, *(self.path / p for p in PICTURES)]
+        results = [self.report, self.table, self.commands, self.controller, self.observer]
+        results += [self.path / name for name in PICTURES]
         results = [path for path in [*results, *more] if path.exists()]
         if not results:
             return

@@ -75,8 +75,7 @@ class ThroughLoop(Learner):
         error = trace.orbit.square().mean().sqrt()
         if network.ending != "none":
             return error
-        before = torch.stack([estimate.command for estimate in trace.estimates], 1)
-        excess = network.limits.excess((trace.commands - before)[..., None, :], before)
+        excess = network.limits.excess(trace.moves[..., None, :], trace.before)
         return error * (1 + self.machine.settings.network.penalty * excess.mean())
 
     def train_dataloader(self) -> DataLoader:

@@ -8,6 +8,7 @@ import torch
 
 from train.controllers import tuning
 from train.controllers.baselines import Clipped, converged_mpc, cut_mpc, no_control
+from train.controllers.deployed import Deployed
 from train.learning import Learner
 from train.ring import loop
 from train.ring.disturbances import Episodes, Stream, draw
@@ -17,6 +18,7 @@ from train.ring.machine import Machine
 Report = dict[str, dict[str, Any]]
 
 AT_LIMIT = 0.999  # A command that uses this share of a limit is counted as being at it.
+AGREEMENT = 0.01  # A deployed move may differ from the trained one by this share of its limit.
 
 
 class Comparison(NamedTuple):
@@ -81,6 +83,20 @@ def score_cut_mpc(machine: Machine, steps: int) -> dict[str, Any]:
     mpc = cut_mpc(machine, steps, weights)
     trace = loop.run(machine, mpc, unseen_episodes(machine), "Closed loop: mpc_cut")
     return {**score(machine, trace), "steps": steps, "tuned": weights}
+
+
+@torch.no_grad()
+def score_deployed(learner: Learner, deployed: Deployed) -> dict[str, Any]:
+    """The file's figures in closed loop, and how far its moves there are from the network's.
+
+    Whole runs are not compared, since a loop that chatters magnifies rounding.
+    """
+    machine, trained = learner.machine, learner.controllers()["projected"]
+    trace = loop.run(machine, deployed, unseen_episodes(machine), "Closed loop: deployed")
+    wanted = torch.stack([trained(estimate) for estimate in trace.estimates], 1)
+    difference = ((trace.moves - wanted).abs() / machine.rate).max()
+    agreement = {"relative_difference": finite(difference), "agrees": bool(difference <= AGREEMENT)}
+    return score(machine, trace) | agreement
 
 
 def score(machine: Machine, trace: Trace) -> dict[str, Any]:

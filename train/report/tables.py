@@ -19,6 +19,7 @@ LABELS = {
     "network_clipped": "Network with a clip",
     "untrained": "Network with the layer, untrained",
     "projected": "Network with the layer",
+    "deployed": "The same, in onnxruntime",
 }
 
 
@@ -47,7 +48,20 @@ def summary(report: Report, units: Units) -> str:
             table("Controller", rows, RMS | COST | VIOLATION | ACTIVE | DECISION, units),
             f"On {none['endurance']['samples']:,} more, in one unbroken run:",
             table("Controller", long, RMS | COST | VIOLATION | ACTIVE, units),
+            *([_deployment(report["deployed"])] if "deployed" in report else []),
         ]
+    )
+
+
+def _deployment(figures: dict[str, Any]) -> str:
+    difference = _cell(figures, Column("relative_difference", ".1g"))
+    return (
+        f"controller.onnx {'agrees' if figures['agrees'] else 'DOES NOT AGREE'} with the trained "
+        f"network: the worst difference / slew-rate limit is {difference}.\n"
+        f"Its median decision takes {1e6 * figures['seconds_per_decision']:.0f} µs "
+        f"(99th percentile: {1e6 * figures['seconds_per_decision_p99']:.0f} µs), as long as "
+        f"{figures['products_per_decision']:.1f} float32 products with the response, or "
+        f"{figures['samples_per_decision']:.1f} of the ring's samples."
     )
 
 

@@ -3,19 +3,24 @@
 import math
 import statistics
 import time
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from train.controllers.baselines import converged_mpc, cut_mpc
+from train.controllers.deployed import Deployed
 from train.learning import Learner
 from train.report.evaluation import Report, controllers, score_cut_mpc
 from train.ring import loop
 from train.ring.disturbances import Stream, draw
 from train.ring.loop import Controller, Estimate
+from train.ring.machine import Machine
 
 WARM_UP = 3  # decisions that go untimed, so that MPC has a plan to start from
 ROUNDS = 5
+DEPLOYED_DECISIONS, TURN = 2000, 100
 
 
 def add_times(learner: Learner, report: Report) -> None:
@@ -38,6 +43,36 @@ def add_times(learner: Learner, report: Report) -> None:
         report["mpc_cut"] = score_cut_mpc(machine, steps)
     cut = cut_mpc(machine, steps, report["mpc_cut"]["tuned"])
     _record(report, times | _median_times({"mpc_cut": cut}, states))
+
+
+def time_deployed(machine: Machine, deployed: Deployed) -> dict[str, float]:
+    """The file's time, beside that of a float32 product with the response in NumPy."""
+    episode = draw(machine, Stream.TEST, 1, DEPLOYED_DECISIONS)
+    inputs = [deployed.inputs(state)[0] for state in loop.run(machine, deployed, episode).estimates]
+    response = machine.response.float().numpy()
+    decisions, products = [], []
+    # In turns, but long ones, so that each has its matrices in the cache.
+    for first in range(0, len(inputs), TURN):
+        turn = inputs[first : first + TURN]
+        decisions += _times(deployed.decide, turn)[WARM_UP:]
+        products += _times(response.dot, [each["lag"][0] for each in turn])[WARM_UP:]
+    median, product = statistics.median(decisions), statistics.median(products)
+    return {
+        "seconds_per_decision": median,
+        "seconds_per_decision_p99": statistics.quantiles(decisions, n=100)[-1],
+        "seconds_per_product": product,
+        "products_per_decision": median / product,
+        "samples_per_decision": median * machine.settings.ring.sample_rate,
+    }
+
+
+def _times(function: Callable[[Any], object], arguments: Sequence[Any]) -> list[float]:
+    times = []
+    for argument in arguments:
+        start = time.perf_counter()
+        function(argument)
+        times.append(time.perf_counter() - start)
+    return times
 
 
 def _record(report: Report, times: dict[str, float]) -> None:
@@ -68,8 +103,5 @@ def _median_times(rivals: dict[str, Controller], states: list[Estimate]) -> dict
     share = math.ceil((len(states) - WARM_UP) / ROUNDS)
     for first in [0, *range(WARM_UP + share, len(states), share)]:
         for name, controller in rivals.items():
-            for state in states[first : (first or WARM_UP) + share]:
-                start = time.perf_counter()
-                controller(state)
-                times[name].append(time.perf_counter() - start)
+            times[name] += _times(controller, states[first : (first or WARM_UP) + share])
     return {name: statistics.median(each[WARM_UP:]) for name, each in times.items()}

@@ -16,7 +16,9 @@ class Limits(nn.Module):
         super().__init__()
         self.supply = machine.settings.ring.supply
         self.register_buffer("amplitude", machine.amplitude, persistent=False)
-        self.register_buffer("rate", machine.rate.float(), persistent=False)
+        rate = machine.rate.float()
+        rounded_down = rate.where(rate <= machine.rate, rate.nextafter(0 * rate))
+        self.register_buffer("rate", rounded_down, persistent=False)
         self.register_buffer("cells", machine.cells, persistent=False)
 
     def slew(self) -> td.RateLimit:
@@ -29,8 +31,8 @@ class Limits(nn.Module):
 
     def reach(self, command: Tensor) -> tuple[Tensor, Tensor]:
         """The lowest and highest move that each magnet's amplitude and slew rate allow."""
-        (lower, upper), fall = self.room(command), -self.rate
-        return lower.clamp(fall, self.rate), upper.clamp(fall, self.rate)
+        lower, upper = self.room(command)
+        return lower.clamp(min=-self.rate), upper.clamp(max=self.rate)
 
     def headroom(self, command: Tensor) -> tuple[Tensor, Tensor]:
         """The lowest and highest summed offset that each cell's supply allows."""

@@ -116,6 +116,15 @@ class Trace:
     def rms(self) -> float:
         return self.orbit.square().mean().sqrt().item()
 
+    @property
+    def before(self) -> Tensor:
+        """The command that each one follows."""
+        return torch.stack([estimate.command for estimate in self.estimates], 1)
+
+    @property
+    def moves(self) -> Tensor:
+        return self.commands - self.before
+
     def sample(self, count: int, seed: int) -> Estimate:
         """States in random order, with none repeated before all have been used."""
         states = [torch.cat(parts) for parts in zip(*self.estimates, strict=True)]

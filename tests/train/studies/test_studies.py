@@ -31,7 +31,7 @@ def test_looser_limits_lower_the_error_and_bind_less():
     tight, loose = sweeps.limits(small_ring.machine(), factors=(1, 10), seeds=1).rows.values()
     assert all(loose[key] < tight[key] for key in ("rms", "clipped", "active"))
     assert tight["mpc"] > 0 and "mpc" not in loose
-    assert tight["ratio"] == tight["rms"] / tight["clipped"] and tight["relative_violation"] < 1e-6
+    assert tight["ratio"] == tight["rms"] / tight["clipped"] and tight["relative_violation"] == 0
 
 
 def test_a_heavier_penalty_breaks_the_limits_less():
