@@ -4,6 +4,7 @@ import copy
 import gc
 import io
 import pickle
+import sys
 import tracemalloc
 
 import numpy as np
@@ -351,6 +352,7 @@ def test_long_training_keeps_memory_flat(route):
     assert train(steps - steps // 20) - before < 50
     tracemalloc.start()
     train(steps // 20)
+    sys._clear_type_cache()  # it keeps a bounded number of the names that torch looks up
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert held < 20_000 and weight.isfinite().all()

@@ -23,7 +23,7 @@ from .limits import AT_LOWER, AT_UPPER, FALLING, RISING, among_bounds, divide
 from .linalg.calculus import differentiate, linearize
 from .linalg.samples import choose, precise
 from .mirror import STAND_IN, geometry_of
-from .problem import QUADRATIC, Constraint, Interval, Layout, Problem, Rates
+from .problem import LOGITS, QUADRATIC, Constraint, Interval, Layout, Problem, Rates
 from .solution import ActiveSet, Solution
 from .status import Status
 
@@ -194,9 +194,11 @@ def _pull_rows(
     pulled: list[Any],
 ) -> None:
     """The intervals' bounds, and every offset."""
-    for places, side, pull in zip(
-        (*numbered.rows, *numbered.curved), problem.split(sides), problem.split(mu), strict=True
-    ):
+    blocks = (*numbered.rows, *numbered.curved)
+    bounds = [place for each in numbered.rows for place in each.set]
+    if not _any(needs, [*bounds, *[each.offset for each in blocks]]):
+        return
+    for places, side, pull in zip(blocks, problem.split(sides), problem.split(mu), strict=True):
         if _any(needs, [places.offset]):
             pulled[places.offset] = -pull
         if type(places.set) is Interval and _any(needs, places.set):
@@ -248,10 +250,10 @@ def _pull_smooth(
     pulled: list[Any],
 ) -> None:
     """The objective's tensors and the curved sets', by autograd."""
-    numbered, problem = plan.numbered, _widened(Problem.unflatten(layout, tensors))
+    numbered = plan.numbered
     own = [*Problem(numbered.objective, (), numbered.axes).flatten()[1]]
     x, v = precise(active.x), precise(v)
-    if problem.plain:
+    if numbered.plain or numbered.objective.kind == LOGITS:
         pulled[0] = v
     elif _any(needs, own):
 
@@ -259,6 +261,9 @@ def _pull_smooth(
             return geometry_of(_widened(Problem.unflatten(layout, varied)).objective).gradient(x)
 
         _give(pulled, own, _among(own, differentiate(gradient, tensors, _only(own, needs), -v)))
+    if not _any(needs, [place for each in numbered.curved for place in each.set.tensors]):
+        return
+    problem = _widened(Problem.unflatten(layout, tensors))
     for i, (w, _, a) in enumerate(_curved_parts(problem, x, active.multipliers, v, mu, h)):
         own = [place for place in numbered.curved[i].set.tensors if place is not None]
 

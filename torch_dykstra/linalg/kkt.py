@@ -156,7 +156,7 @@ def _iterative(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tenso
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         residual = active * (rows.apply(diagonal * g) - h)
-        (mu,) = _conjugate_gradients(lambda r: (inverse * r,), rest, residual, 1e-11)
+        (mu,) = conjugate_gradients(lambda r: (inverse * r,), rest, residual, 1e-11)
         return diagonal * (g - rows.transpose(mu, shape)), mu
 
     return solve
@@ -168,7 +168,7 @@ def _preconditioned(nearby: Solver, rest: Callable[[Tensor], Tensor], diagonal: 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         zero = torch.zeros_like(h)
         v, mu = nearby(torch.zeros_like(g), h)
-        dv, dmu = _conjugate_gradients(
+        dv, dmu = conjugate_gradients(
             lambda r: nearby(r, zero), rest, (g - rest(v)) * (diagonal > 0), 1e-7
         )
         return v + dv, mu + dmu
@@ -176,22 +176,26 @@ def _preconditioned(nearby: Solver, rest: Callable[[Tensor], Tensor], diagonal: 
     return solve
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     precondition: Callable[[Tensor], tuple[Tensor, ...]],
     rest: Callable[[Tensor], Tensor],
     residual: Tensor,
     accuracy: float,
+    allowed: Tensor | None = None,
 ) -> list[Tensor]:
     """Solve `(P + rest) v = residual`. No product with `P` is needed, however stiff it is.
 
     `precondition` gives `P⁻¹ r`, and perhaps more that is linear in it, which is carried along.
+    It stops early once each entry of the residual is within `allowed`.
     """
     direction, stiff = list(precondition(residual)), residual
     found, energy = [torch.zeros_like(each) for each in direction], _dot(residual, direction[0])
     goal = accuracy**2 * energy
     for step in range(min(4 * residual.shape[-1] + 20, 2000)):
         going = energy > goal
-        if step % 4 == 0 and not going.any():
+        if allowed is not None:
+            going = going & (residual.abs() > allowed).any(-1, keepdim=True)
+        if (step % 4 == 0 or allowed is not None) and not going.any():
             break
         image = stiff + rest(direction[0])
         curvature = _dot(direction[0], image)

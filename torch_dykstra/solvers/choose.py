@@ -18,8 +18,8 @@ from ..problem import Problem
 from ..solution import ActiveSet, Adjoint, Settings, Solution
 from ..standard_form import memory_limit
 from ..status import Status
-from . import closed_form, newton, rate_limits, whitening
-from .cpu import active_set, dual_newton
+from . import closed_form, newton, rate_limits, semidefinite, sinkhorn, whitening
+from .cpu import active_set, dual_newton, isotonic, kl_newton, knapsack, l1_ball
 from .cpu import newton as compiled_newton
 from .cpu import rate_limits as compiled_rate_limits
 from .first_order import FirstOrder
@@ -60,7 +60,14 @@ SOLVERS: Sequence[Any] = (
     # Bounds and rate limits alone: dynamic programming.
     compiled_rate_limits,
     rate_limits,
+    # Structure that has a method of its own.
+    knapsack,
+    isotonic,
+    l1_ball,
     closed_form,
+    sinkhorn,
+    AsRows(kl_newton),
+    semidefinite,
     # Euclidean polyhedra.
     active_set,
     dual_newton,
