@@ -5,6 +5,7 @@ import gc
 import io
 import pickle
 import sys
+import sys
 import tracemalloc
 
 import numpy as np
@@ -101,10 +102,19 @@ def test_geometry(case, sparse):
         assert torch.equal(td.solve(leaves[0], *sets).x, result.x)
 
 
-def test_a_wedge_too_narrow_to_resolve_is_never_called_empty_or_solved_wrongly():
-    for angle in (1e-7, 1e-8, 1e-9):
-        result = td.solve(tensor([-1, 0.5]), td.Halfspaces([[-angle, 1], [-angle, -1]], 0))
-        assert result.status == td.Status.MAX_CYCLES or result.x.abs().max() < 1e-6
+def wedge(angle):
+    return td.solve(tensor([-1, 0.5]), td.Halfspaces([[-angle, 1], [-angle, -1]], 0))
+
+
+def test_a_very_narrow_wedge_is_still_solved():
+    assert wedge(1e-7).converged and wedge(1e-7).x.abs().max() < 1e-9
+
+
+@pytest.mark.parametrize("angle", [1e-8, 1e-9])
+def test_a_wedge_too_narrow_to_resolve_is_never_called_empty_or_solved_wrongly(angle):
+    result = wedge(angle)
+    is_right = result.converged and result.x.abs().max() < 1e-6
+    assert is_right or (result.status == td.Status.MAX_CYCLES and result.cycles < 200)
 
 
 def test_an_infinite_bound_gets_no_gradient():
@@ -346,6 +356,7 @@ def test_long_training_keeps_memory_flat(route):
             loss = (layer(z @ weight, td.Box(-1, 1)) - 2).square().mean()
             weight.data -= 0.01 * torch.autograd.grad(loss, weight)[0]
         gc.collect()
+        sys._clear_type_cache()  # It keeps up to 4,096 of the names that torch looks up from C.
         return len(gc.get_objects())
 
     before = train(10)

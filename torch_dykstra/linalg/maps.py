@@ -36,6 +36,9 @@ class LinearMap(NamedTuple):
     def with_entries(self, matrix: Tensor) -> "LinearMap":
         return LinearMap(matrix, *self[1:5])
 
+    def _like(self, x: Tensor) -> Tensor:
+        return self.matrix if self.matrix.dtype == x.dtype else self.matrix.to(x.dtype)
+
     def columns(self, x: Tensor) -> Tensor:
         """`x` with the entries that `A` multiplies along its last axis."""
         return x.flatten(self.axis) if self.span > 1 else x.movedim(self.axis, -1)
@@ -53,14 +56,14 @@ class LinearMap(NamedTuple):
 
     def apply(self, x: Tensor) -> Tensor:
         """`A x`."""
-        x, matrix = self.columns(x), self.matrix.to(x.dtype)
+        x, matrix = self.columns(x), self._like(x)
         if self.indices is not None:
             return _add_at(self.indices[0], matrix * x[..., self.indices[1]], self.height)
         return x @ matrix.t() if matrix.ndim == 2 else _times(matrix, x)
 
     def transpose(self, multipliers: Tensor, shape: Sequence[int]) -> Tensor:
         """`Aᵀ λ`, given the shape of `x`."""
-        matrix = self.matrix.to(multipliers.dtype)
+        matrix = self._like(multipliers)
         if self.indices is not None:
             width = math.prod(shape[self.axis :][: self.span])
             pushed = _add_at(self.indices[1], matrix * multipliers[..., self.indices[0]], width)

@@ -53,7 +53,7 @@ def per_sample(tensor: Tensor, batch: Sequence[int], rank: int) -> Tensor:
     shape = tensor.shape
     leading = len(shape) - rank
     if leading <= 0:
-        return tensor.view((1,) * (1 - leading) + shape)
+        return tensor.view((*(1,) * (1 - leading), *shape))
     if leading == 1 == shape[0]:
         return tensor
     steps = (1,) * leading if tensor.requires_grad else tensor.stride()

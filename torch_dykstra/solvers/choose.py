@@ -4,6 +4,7 @@ A solver is a module with `applies(problem)`, `solve(problem, settings)` and, if
 `adjoint(problem, active, g, h)`. Its problems have one batch axis, and no size of 0. The same
 `applies` serves the backward pass, where the problem may have lost its bounds (see `ActiveSet`).
 A solver that has `final = True` leaves nothing to another, so its status need not be read.
+One that has `is_opener = True` is of no use on what another has failed at.
 """
 
 import math
@@ -89,7 +90,10 @@ def first_solver(problem: Problem) -> Any:
 
 def _first_row(problem: Problem, first: int, method: str) -> int:
     for row in range(first, len(SOLVERS) - 1):
-        if hasattr(SOLVERS[row], method) and SOLVERS[row].applies(problem):
+        solver = SOLVERS[row]
+        if first and getattr(solver, "is_opener", False):
+            continue
+        if hasattr(solver, method) and solver.applies(problem):
             return row
     return len(SOLVERS) - 1
 

@@ -22,6 +22,7 @@ _CYCLES, _TOLERANCE = 160, 1e-11
 
 class FirstOrder:
     __name__ = "first_order"
+    is_opener = True
 
     def __init__(self, exactly: Callable[[Problem, Settings], Solution]) -> None:
         self.exactly = exactly

@@ -13,8 +13,8 @@ _LONGEST, _TRIALS = 1e3, 40
 
 def search(
     lagrangian: Lagrangian, point: Point, gradient: Tensor, step: Step, going: Tensor
-) -> tuple[Point, Tensor]:
-    """The new point and the step's length. `gradient` is the point's, without its noise."""
+) -> tuple[Point, Tensor, Tensor]:
+    """The new point, the step's length and the trials. `gradient` is the point's, without noise."""
     first, intervals = _dot(gradient, step.dx), lagrangian.intervals
     weights = lagrangian.epsilon[:, :intervals] * step.change.square()
     length, low, high = (
@@ -22,7 +22,7 @@ def search(
         torch.zeros_like(first),
         torch.full_like(first, math.inf),
     )
-    best, taken, searching = point, low, going
+    best, taken, trials, searching = point, low, low, going
     # The slope of all but the intervals is smooth enough for a secant.
     last, smooth_before = low, first
     for _ in range(_TRIALS):
@@ -37,7 +37,7 @@ def search(
         done = flat | pinched | ((slope < 0) & (length >= _LONGEST))
         better = searching & (done | (slope < 0))
         best, taken = best.unless(better, trial), length.where(better, taken)
-        searching = searching & ~done
+        trials, searching = trials + searching, searching & ~done
         if not look(searching):
             break
         change = (trial.y - point.y)[:, :intervals] * lagrangian.epsilon[:, :intervals]
@@ -46,7 +46,7 @@ def search(
         root = length - slope / (secant + _dot(weights, lagrangian.active(trial)))
         last, smooth_before = length, smooth
         length = _safeguarded(root, length, low, high)
-    return best, taken
+    return best, taken, trials
 
 
 def _safeguarded(root: Tensor, length: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ _TARGET = 32 * EPS
 _PATIENCE = 30
 """Rounds without progress before a sample is given up."""
 _LONGEST_ROUND = 60
+"""In steps. One whose line search is laboured counts as several."""
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
@@ -187,11 +188,21 @@ class Rounds:
         rest = 1e-3 * settings.tol * point.x.abs() + 100 * noise * lagrangian.slope(point)
         at_rest = ((point.x - self.before).abs() <= rest).all(-1, keepdim=True)
         # Rows that rounding made inconsistent leave a residual. At a narrow angle x creeps on too.
-        rounded = stalled & all_tolerable & at_rest & (self.idle >= 2)
+        rounded = (
+            stalled
+            & all_tolerable
+            & at_rest
+            & (self.idle >= 2)
+            & (self.softness.amin(-1, True) <= 1.5 * _STIFF)
+        )
+        # Where curved sets only touch, the error is the square root of the miss.
+        close = residuals.miss <= max(1e-4 * settings.tol, 2 * settings.precision) * residuals.terms
+        rounded = rounded & close[:, lagrangian.intervals :].all(-1, keepdim=True)
         self._accept(settled & ((residual == 0) | rounded))
         self._prove_empty(settled & stalled & ~all_tolerable)
-        weight = torch.where(self.age >= _LONGEST_ROUND, 5, 1)
-        self.idle = self.idle + weight * (settled & (residual >= 0.9 * self.last))
+        laboured = (self.age >= _LONGEST_ROUND) & stalled
+        waste = torch.where(laboured, 6, torch.where(all_tolerable & at_rest, 4, 1))
+        self.idle = self.idle + waste * (settled & (laboured | (residual >= 0.9 * self.last)))
         self.going = (self.status == Status.MAX_CYCLES) & (self.idle < _PATIENCE)
 
         renew = settled & self.going
@@ -266,8 +277,8 @@ class Rounds:
                 self.going & ~endless,
             )
         usable = self.going & _peak(step.du).isfinite() & _peak(step.change).isfinite()
-        self.point, length = search(lagrangian, before, gradient, step, usable)
-        self.cycles, self.age = self.cycles + self.going, self.age + self.going
+        self.point, length, trials = search(lagrangian, before, gradient, step, usable)
+        self.cycles, self.age = self.cycles + self.going, self.age + (trials / 3).clamp(min=1)
         same_piece = (lagrangian.active(before) == lagrangian.active(self.point)).all(
             -1, keepdim=True
         )
