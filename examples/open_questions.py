@@ -1,4 +1,4 @@
-"""Measurements for Vestini and Kempf's four open questions, as in docs/open-questions.md.
+"""Measurements for Vestini and Kempf's four open questions: see docs/studies/open-questions.md.
 
 python examples/open_questions.py [1 2 3 4]
 """

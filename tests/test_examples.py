@@ -46,6 +46,47 @@ def test_network(run):
     assert best <= names["loss"] * (1 + 1e-6) and names["loss"] < 1.05 * best
 
 
+def test_portfolio(run):
+    names = run("portfolio")
+    weights = names["record"]
+    assert weights.min() >= 0 and (weights.sum(-1) - 1).abs().max() < 1e-5
+    assert names["risks"].max() == pytest.approx(names["risk_limit"], rel=1e-5)
+    assert names["trades"].max() == pytest.approx(names["turnover_limit"], rel=1e-4)
+    assert sum(names["gains"][-50:]) > 50 * 0.002
+
+
+def test_safety_filter(run):
+    names = run("safety_filter")
+    straight, filtered = names["paths"].values()
+    clearances = [
+        ((path[:, :, None] - names["centers"]).norm(dim=-1) - names["radii"]).min()
+        for path in (straight, filtered)
+    ]
+    assert clearances[0] < -0.3 and clearances[1] >= -1e-6
+    assert (filtered[-1] - names["goal"]).abs().max() < 0.05
+
+
+def test_permutation(run):
+    names = run("permutation")
+    right = [
+        (names[when].argmax(-1) == names["ranks"]).float().mean() for when in ("before", "after")
+    ]
+    assert right[0] < 0.3 and right[1] > 0.75
+    for axis in (1, 2):
+        assert (names["after"].sum(axis) - 1).abs().max() < 1e-4
+
+
+@pytest.mark.slow
+def test_deploy(run):
+    names = run("deploy")
+    demand, supply = torch.tensor(names["demand"]), torch.tensor(names["supply"])
+    possible = demand[:, 0] < 2.305
+    assert supply[~possible].isnan().all()
+    torch.testing.assert_close(supply[possible], names["model"](demand[possible]))
+    # At a demand of 1, the cheapest is at its capacity and the other marginal costs are equal.
+    assert supply[100].tolist() == pytest.approx([0.5, 0.45, 0.05], abs=0.06)
+
+
 def test_stall(run):
     names = run("stall")
     error, stops = names["error"], list(names["stops"].values())
