@@ -143,12 +143,14 @@ def test_figures_have_three_digits_and_no_exponent():
     assert [figure(value) for value in values] == ["2,600,000", "1,000", "0.00123", "0"]
 
 
+@pytest.mark.slow
 def test_a_job_in_its_own_process_returns_or_raises():
     assert in_own_process(divmod, 7, 2) == (3, 1)
     with pytest.raises(RuntimeError, match="ZeroDivisionError"):
         in_own_process(divmod, 7, 0)
 
 
+@pytest.mark.slow
 def test_a_kept_process_is_replaced_after_a_crash():
     first = in_kept_process("peer", os.getpid)
     assert in_kept_process("peer", os.getpid) == first

@@ -46,6 +46,7 @@ def test_network(run):
     assert best <= names["loss"] * (1 + 1e-6) and names["loss"] < 1.05 * best
 
 
+@pytest.mark.slow
 def test_portfolio(run):
     names = run("portfolio")
     weights = names["record"]
@@ -66,6 +67,7 @@ def test_safety_filter(run):
     assert (filtered[-1] - names["goal"]).abs().max() < 0.05
 
 
+@pytest.mark.slow
 def test_permutation(run):
     names = run("permutation")
     right = [
@@ -95,6 +97,7 @@ def test_stall(run):
     assert all(error[stop - 1] < 1e-8 for stop in stops[2:])
 
 
+@pytest.mark.slow
 def test_line_and_box(run):
     for method, (left, above) in run("line_and_box")["results"].items():
         assert left.x.tolist() == pytest.approx([0, 1], abs=1e-6)
@@ -103,6 +106,7 @@ def test_line_and_box(run):
         )
 
 
+@pytest.mark.slow
 def test_stall_map(run):
     names = run("stall_map")
     # From the left, the box's increment starts at z₁ + 1 and gains 0.2 a cycle.
@@ -112,6 +116,7 @@ def test_stall_map(run):
     torch.testing.assert_close(names["skipping"].x, names["plain"].x)
 
 
+@pytest.mark.slow
 def test_error_and_bound(run):
     names = run("error_and_bound")
     for method, errors in names["errors"].items():
@@ -145,6 +150,7 @@ def test_transport(run):
     torch.testing.assert_close(capped.sum(0), names["demand"], atol=1e-9, rtol=0)
 
 
+@pytest.mark.slow
 def test_learned_constraint(run):
     names = run("learned_constraint")
     unseen = names["circle"] / 5
@@ -153,6 +159,7 @@ def test_learned_constraint(run):
     torch.testing.assert_close(names["layer"](unseen), wanted, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_compare_methods(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["compare_methods", "near"])
     with torch.random.fork_rng():
@@ -164,6 +171,7 @@ def test_compare_methods(monkeypatch, capsys):
         assert names["measure"](problem, "auto", repeats=1)[0].converged.all()
 
 
+@pytest.mark.slow
 def test_open_questions():
     names = runpy.run_path(str(EXAMPLES / "open_questions.py"))
     (wrong,) = names["generalisation"](sizes=(2,), count=50)
