@@ -20,7 +20,7 @@ from ..solution import ActiveSet, Adjoint, Settings, Solution
 from ..standard_form import memory_limit
 from ..status import Status
 from . import closed_form, newton, rate_limits, semidefinite, sinkhorn, whitening
-from .cpu import active_set, dual_newton, isotonic, kl_newton, knapsack, l1_ball
+from .cpu import active_set, dual_newton, isotonic, kl_newton, knapsack, l1_ball, small_active_set
 from .cpu import newton as compiled_newton
 from .cpu import rate_limits as compiled_rate_limits
 from .first_order import FirstOrder
@@ -70,6 +70,7 @@ SOLVERS: Sequence[Any] = (
     AsRows(kl_newton),
     semidefinite,
     # Euclidean polyhedra.
+    small_active_set,
     active_set,
     dual_newton,
     # Polyhedra under a positive definite metric, which become those above.

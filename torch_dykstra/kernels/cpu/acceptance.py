@@ -16,6 +16,12 @@ ROUNDING = 1e-12
 
 
 @inline
+def aim(tol: float) -> float:
+    """What a solver works towards. It settles for `tol` only once it stops improving."""
+    return min(tol, max(min(2e-4 * tol, 2e-9), 1e-14))
+
+
+@inline
 def meets(value: Any, bound: Any, terms: Any, tol: Any) -> Any:
     """Whether a row is on a finite bound. `value` is aᵀx, and `terms` is |a|ᵀ|x|."""
     return abs(value - bound) - tol * (terms + abs(bound)) <= 0

@@ -1,31 +1,25 @@
-"""Dense rows and a box: the projection of a batch, and its derivative.
+"""Dense rows and a box: the projection of a batch, and its adjoint.
 
-A sample that the active-set method cannot vouch for is left to a sturdier one.
+A sample that the active-set method cannot certify is left to a sturdier one.
 """
 
 import numpy as np
 from numpy import ndarray
 
 from ...status import Status
-from .goldfarb_idnani import (
-    EPS,
-    State,
-    finish,
-    magnitude,
-    miss_of,
-    new_state,
-    place_at,
-    solve,
-    start,
-)
-from .jit import inline, kernel, own, step
+from .goldfarb_idnani import State, new_state, solve
+from .jit import kernel, step
+from .pointers import Pointer, floats, new_arena, release, samples
 from .tasks import claim
-from .tiles import AT_LOWER, AT_UPPER
+from .tiles import AT_LOWER, AT_UPPER, DISTANT
 from .working_set import (
-    Basis,
+    SHARED,
+    SIZE,
+    WorkingSet,
     admit,
-    combine,
-    new_basis,
+    multiply_transposed,
+    new_working_set,
+    share,
     take_matrix,
 )
 
@@ -40,7 +34,8 @@ def project(
     lower: ndarray,
     upper: ndarray,
     common: ndarray,
-    accuracy: float,
+    tol: float,
+    on_face: bool,
     x: ndarray,
     multipliers: ndarray,
     sides: ndarray,
@@ -50,170 +45,136 @@ def project(
 ) -> None:
     """`multipliers` holds a guess on entry. A bound with one column holds for every column.
 
-    `common` marks the rows of a shared matrix that are equalities in every sample.
+    `common` marks the rows of a shared matrix that are equalities in every sample. If `on_face`,
+    `sides` and `codes` are only read, and the constraints that they do not hold are left out. The
+    adjoint is that projection, of the gradient.
     """
     _, height, width = matrix.shape
-    boxed = lower.shape[1] > 0
-    basis = new_basis(height, width, boxed, len(matrix) == 1 < len(sides))
-    state = new_state(basis)
-    shared = _share(basis, state, matrix, common)
+    arena, is_shared = new_arena(), len(matrix) == 1
+    work = new_working_set(arena, height, width, lower.shape[1] > 0, is_shared and len(z) > 1)
+    state, wanted = new_state(arena, work), floats(arena, work.constraints)
+    if is_shared:
+        take_matrix(work, samples(matrix)[0])
+    if is_shared and len(z) > 1:
+        for p in range(len(common)):
+            wanted[p] = common[p]
+        share(work, wanted)
     for b in claim(queue):
-        if len(matrix) > 1:
-            take_matrix(basis, matrix[b])
-        low, high = own(lower, b), own(upper, b)
-        sound = _pose(basis, state, height, own(row_lower, b), own(row_upper, b), low, high, common)
-        _guess(basis, state, z[b], multipliers[b])
-        size, taken = solve(basis, state, z[b], shared, accuracy, queue) if sound else (-1, 0)
-        status[b] = Status.MAX_CYCLES if size < 0 else Status.CONVERGED
-        cycles[b] = 1 + taken // (len(basis.rows) + 1)
-        _report(basis, state, size, z[b], x[b], multipliers[b], sides[b], codes[b])
+        if not is_shared:
+            take_matrix(work, samples(matrix)[b])
+        _take(state.low, samples(row_lower)[b], row_lower.shape[1], 0, height)
+        _take(state.high, samples(row_upper)[b], row_upper.shape[1], 0, height)
+        _take(state.low, samples(lower)[b], lower.shape[1], height, work.constraints)
+        _take(state.high, samples(upper)[b], upper.shape[1], height, work.constraints)
+        _take(state.z, samples(z)[b], width, 0, width)
+        y, held, pinned = samples(multipliers)[b], samples(sides)[b], samples(codes)[b]
+        if on_face:
+            _keep_face(work, state, held, pinned)
+        added = -1
+        if _pose(work, state):
+            _guess(work, state, y)
+            is_plain = _start(work, state, wanted, samples(common)[0], len(common))
+            added = solve(work, state, is_plain, on_face, tol, queue)
+        is_sound = _report_point(work, state, samples(x)[b], y)
+        if not on_face:
+            _report_face(work, state, held, pinned)
+        status[b] = Status.CONVERGED if added >= 0 and is_sound else Status.MAX_CYCLES
+        cycles[b] = 1 + max(added, 0) // (work.constraints + 1)
+    release(arena)
 
 
 @step
-def _share(basis: Basis, state: State, matrix: ndarray, common: ndarray) -> int:
-    """Factorise, once, the rows that every sample holds."""
-    if len(matrix) > 1:
-        return 0
-    take_matrix(basis, matrix[0])
-    for p in range(len(common)):
-        state.wanted[p] = common[p]
-    return admit(basis, state.wanted, -1, 0)
+def _take(out: Pointer, given: Pointer, columns: int, first: int, last: int) -> None:
+    for p in range(last - first):
+        out[first + p] = given[p if columns > 1 else 0]
 
 
-@inline
-def _pose(
-    basis: Basis,
-    state: State,
-    height: int,
-    row_lower: ndarray,
-    row_upper: ndarray,
-    lower: ndarray,
-    upper: ndarray,
-    common: ndarray,
-) -> bool:
-    sound = True
-    for p in range(len(basis.rows)):
-        if p < height:
-            low, high = own(row_lower, p) * basis.scales[p], own(row_upper, p) * basis.scales[p]
-        else:
-            low, high = own(lower, p - height), own(upper, p - height)
-        sound &= low <= high and low < np.inf and high > -np.inf
+@step
+def _keep_face(work: WorkingSet, state: State, sides: Pointer, codes: Pointer) -> None:
+    for p in range(work.constraints):
+        j = p - work.height
+        is_held = (sides[p] if j < 0 else codes[j]) != 0
+        state.low[p] = state.low[p] if is_held else -np.inf
+        state.high[p] = state.high[p] if is_held else np.inf
+        if j >= 0:
+            state.z[j] = 0.0 if is_held else state.z[j]
+
+
+@step
+def _pose(work: WorkingSet, state: State) -> bool:
+    """Scale the bounds as their rows were. Returns whether the numbers make sense."""
+    is_sound = True
+    for p in range(work.constraints):
+        low, high = state.low[p] * work.scales[p], state.high[p] * work.scales[p]
+        is_sound &= (low <= high) & (low < np.inf) & (high > -np.inf)
         state.low[p], state.high[p], state.sides[p] = low, high, low == high
-        state.wanted[p] = low == high and not (p < len(common) and common[p])
-    return sound
-
-
-@inline
-def _guess(basis: Basis, state: State, z: ndarray, multipliers: ndarray) -> None:
-    """Ask for the rows that a warm start held, and the bounds that those rows then press on."""
-    height, warm = len(multipliers), False
-    for p in range(height):
-        warm |= multipliers[p] != 0
-    if not warm:
-        return
-    place_at(state, z)
-    for p in range(height):
-        basis.weights[p] = multipliers[p] / basis.scales[p]
-    combine(state.x, state.x, -1.0, basis.weights, basis.rows, basis.order, 0, height)
-    for p in range(len(basis.rows)):
-        low, high = state.low[p], state.high[p]
-        if p < height:
-            side = (multipliers[p] > 0 and high < np.inf) - (multipliers[p] < 0 and low > -np.inf)
-        else:
-            side = (state.x[p - height] > high) - (state.x[p - height] < low)
-        if side != 0 and low != high:
-            state.sides[p], state.wanted[p] = side, True
-
-
-@inline
-def _report(
-    basis: Basis,
-    state: State,
-    size: int,
-    z: ndarray,
-    x: ndarray,
-    multipliers: ndarray,
-    sides: ndarray,
-    codes: ndarray,
-) -> None:
-    height = len(sides)
-    for p in range(height):
-        multipliers[p] = 0
-        sides[p] = 1 if state.low[p] == state.high[p] else state.sides[p]
-    for j in range(size):
-        p = basis.members[j]
-        if p < height and state.low[p] == state.high[p]:
-            sides[p] = -1 if state.held[j] < 0 else 1
-            multipliers[p] = state.held[j] * basis.scales[p]
-        elif p < height:
-            multipliers[p] = max(state.held[j] * sides[p], 0.0) * sides[p] * basis.scales[p]
-    for j in range(len(x)):
-        x[j], codes[j] = state.x[j], 0
-    for j in range(len(basis.rows) - height):
-        side, low, high = state.sides[height + j], state.low[height + j], state.high[height + j]
-        if low == high:
-            side = 1.0 if z[j] > high else -1.0
-        x[j] = high if side > 0 else low if side < 0 else min(max(x[j], low), high)
-        codes[j] = AT_UPPER if side > 0 else AT_LOWER if side < 0 else 0
-
-
-@kernel
-def adjoint(
-    queue: ndarray,
-    gradient: ndarray,
-    targets: ndarray,
-    matrix: ndarray,
-    sides: ndarray,
-    codes: ndarray,
-    boxed: bool,
-    common: ndarray,
-    accuracy: float,
-    v: ndarray,
-    mu: ndarray,
-    unsolved: ndarray,
-) -> None:
-    """The same projection, with the active constraints as equalities and the rest left out."""
-    _, height, width = matrix.shape
-    basis = new_basis(height, width, boxed, len(matrix) == 1 < len(sides))
-    state = new_state(basis)
-    shared = _share(basis, state, matrix, common)
-    for b in claim(queue):
-        if len(matrix) > 1:
-            take_matrix(basis, matrix[b])
-        face = (own(targets, b), sides[b], codes[b], common)
-        unsolved[b] = not _split(basis, state, gradient[b], *face, shared, accuracy, v[b], mu[b])
+        state.multipliers[p] = state.excused[p] = 0
+    for j in range(work.width):
+        state.x[j] = state.z[j]
+        is_sound &= abs(state.z[j]) < np.inf
+    return is_sound
 
 
 @step
-def _split(
-    basis: Basis,
-    state: State,
-    gradient: ndarray,
-    targets: ndarray,
-    sides: ndarray,
-    codes: ndarray,
-    common: ndarray,
-    shared: int,
-    accuracy: float,
-    v: ndarray,
-    mu: ndarray,
-) -> bool:
-    height, count = len(sides), len(basis.rows)
-    for p in range(count):
-        active = (sides[p] if p < height else codes[p - height]) != 0
-        state.high[p] = own(targets, p) * basis.scales[p] if active and p < height else 0.0
-        state.sides[p], state.wanted[p] = active, active and not (p < len(common) and common[p])
-    size = admit(basis, state.wanted, shared, shared)
-    extent = start(basis, state, gradient, size) + magnitude(state.high)
-    finish(basis, state, gradient, size, 16 * EPS * np.sqrt(len(v)) * extent)
-    sound = True
-    for p in range(count):
-        sound &= state.sides[p] == 0 or abs(miss_of(state, p)) <= accuracy * extent
-    for j in range(len(v)):
-        v[j] = state.x[j] if codes[j] == 0 else 0.0
+def _guess(work: WorkingSet, state: State, multipliers: Pointer) -> None:
+    """Choose sides: a warm start's rows, the bounds that they press on, and distant bounds."""
+    height, is_warm, size = work.height, False, 0.0
     for p in range(height):
-        mu[p] = 0
-    for j in range(size):
-        if basis.members[j] < height:
-            mu[basis.members[j]] = state.held[j] * basis.scales[basis.members[j]]
-    return sound
+        is_warm |= multipliers[p] != 0
+    if is_warm:
+        for p in range(work.constraints):
+            y = state.change[p] = multipliers[p] / work.scales[p] if p < height else 0.0
+            if y != 0 and abs(state.high[p] if y > 0 else state.low[p]) < np.inf:
+                state.sides[p] = 1 if y > 0 else -1
+        multiply_transposed(work, state.change, state.pushed, state.pushed_terms)
+    for p in range(height, work.constraints):
+        size = max(size, abs(min(max(state.z[p - height], state.low[p]), state.high[p])))
+    for p in range(height, work.constraints):
+        x = state.z[p - height] - (state.pushed[p - height] if is_warm else 0.0)
+        margin = 0.0 if is_warm else DISTANT * size
+        if x > state.high[p] + margin or x < state.low[p] - margin:
+            state.sides[p] = 1 if x > state.high[p] else -1
+
+
+@step
+def _start(work: WorkingSet, state: State, wanted: Pointer, common: Pointer, count: int) -> bool:
+    """Make members of the constraints that have sides. Returns whether no entry starts pinned."""
+    for p in range(work.constraints):
+        wanted[p] = (state.sides[p] != 0) & (p >= count or common[p] == 0)
+    work.counts[SIZE] = work.counts[SHARED]
+    admit(work, wanted)
+    for p in range(work.constraints):
+        wanted[p], state.sides[p] = state.sides[p], 0
+    is_plain = True
+    for place in range(work.counts[SIZE]):
+        p = work.members[place]
+        state.sides[p], j = wanted[p], p - work.height
+        if j >= 0:
+            state.x[j] = state.high[p] if wanted[p] > 0 else state.low[p]
+            state.multipliers[p], is_plain = state.z[j] - state.x[j], False
+    return is_plain
+
+
+@step
+def _report_point(work: WorkingSet, state: State, x: Pointer, multipliers: Pointer) -> bool:
+    """Returns False if the multipliers are so large that their rounding would swamp x."""
+    limit, is_sound = 0.0, True
+    for j in range(work.width):
+        x[j] = state.x[j]
+        limit += 1e7 * (abs(state.x[j]) + abs(state.z[j]))
+    for p in range(work.height):
+        multipliers[p] = state.multipliers[p] * work.scales[p]
+        is_sound &= abs(state.multipliers[p]) <= limit
+    return is_sound
+
+
+@step
+def _report_face(work: WorkingSet, state: State, sides: Pointer, codes: Pointer) -> None:
+    for p in range(work.height + work.width):
+        side = state.sides[p]
+        if state.low[p] == state.high[p]:
+            side = -1.0 if state.multipliers[p] < 0 else 1.0
+        if p < work.height:
+            sides[p] = side
+        else:
+            codes[p - work.height] = AT_UPPER * (side > 0) + AT_LOWER * (side < 0)

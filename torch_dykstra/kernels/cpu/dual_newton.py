@@ -1,25 +1,28 @@
-"""Sparse rows over a box, or over amplitude and rate limits: the projection and its derivative.
+"""Sparse rows over a box, or over amplitude and rate limits: the projection and its adjoint.
 
-Each task is one component of one sample. A task that Newton's method cannot vouch for is left to a
+Each task is one component of one sample. A task that Newton's method cannot certify is left to a
 sturdier one.
 """
 
 import numpy as np
 from numpy import ndarray
 
-from . import reduced_rows, tiles
-from .components import Components
-from .dual_ascent import BEFORE, NEWTON_STEPS, POINT, Dual, Shape, maximise, slot_count
-from .jit import kernel, own, step
-from .reduced_rows import GOAL, SOLUTION, Face, dot, push, slot_of
+from . import normal_equations
+from .components import FRONT, SLOTS, Components
+from .dual_ascent import NEWTON_STEPS, Dual, Work, maximise, new_dual
+from .jit import inline, kernel, step
+from .normal_equations import System, new_system
+from .pointers import Pointer, floats, new_arena, pointer_to, release, samples
+from .reduced_rows import Component, Face, dot, find_runs, new_face, push, restrict, take_component
 from .tasks import claim
-from .tiles import CODE, FALL, LOWER, RISE, UPPER, X, get
-from .vectors import LANES, aligned_zeros, largest, load, maximum, splat, store, total
+from .tiles import Tiles, is_tame, new_tiles, reach, tame
+from .vectors import LANES, any_of, as_scalars, as_vectors, store
 
 
 @kernel
 def project(
     queue: ndarray,
+    first_task: int,
     layout: Components,
     steps: int,
     width: int,
@@ -28,7 +31,7 @@ def project(
     row_lower: ndarray,
     row_upper: ndarray,
     limits: tuple[ndarray, ndarray, ndarray, ndarray, ndarray],
-    accuracy: float,
+    tol: float,
     budget: int,
     x: ndarray,
     multipliers: ndarray,
@@ -38,89 +41,117 @@ def project(
 ) -> None:
     """`multipliers` holds a guess on entry. `cycles` is per task, and 0 where it was not solved.
 
-    `limits` are lower, upper, rise, fall and previous, each with no columns if it is absent.
+    `limits` are lower, upper, rise, fall and previous. One that is absent has no columns, and one
+    with a single column holds for every column.
     """
-    face, per_row = reduced_rows.new_face(layout.most), np.zeros((7, layout.most[0]))
-    dual = Dual(per_row[0], per_row[1], per_row[2], per_row[3], per_row[4], per_row[5], per_row[6])
-    work = aligned_zeros(BEFORE + 1, layout.most[2])
-    scratch = aligned_zeros(1, tiles.scratch_size(steps))[0]
+    arena, most, previous = new_arena(), pointer_to(layout.most, 0), limits[4]
+    tiles = new_tiles(
+        arena, most[SLOTS] // (steps * LANES), steps, previous.shape[1] > 0, pointer_to(z, 0)
+    )
+    face, dual = new_face(arena, most), new_dual(arena, most)
+    work = Work(tiles, face, dual, new_system(arena, most), most[FRONT])
     for task in claim(queue):
-        b, c = divmod(task, len(layout.row_starts) - 1)
-        rows = layout.rows[layout.row_starts[c] : layout.row_starts[c + 1]]
-        actuators = layout.actuators[layout.actuator_starts[c] : layout.actuator_starts[c + 1]]
-        previous = own(limits[4], b)
-        height = reduced_rows.take_rows(face, layout, c, own(values, b))
-        shape = Shape(height, len(actuators), steps, len(previous) > 0)
-        _gather(work[POINT], z[b], 0.0, actuators, steps, width)
-        for field in (LOWER, UPPER, RISE, FALL):
-            default = -np.inf if field == LOWER else np.inf
-            _gather(work[field], own(limits[field - LOWER], b), default, actuators, steps, width)
-        gap, extent = _reach(work, shape, previous, actuators, width, scratch)
-        cycles[task] = 0
-        if _pose(face, dual, rows, own(row_lower, b), own(row_upper, b), multipliers[b]):
-            most = min(budget, NEWTON_STEPS) if gap < np.inf else 0
-            taken, scale = maximise(face, dual, work, shape, extent, accuracy, most, scratch, queue)
-            cycles[task] = taken if gap <= accuracy * scale else 0
-        _report(face, dual, rows, multipliers[b], sides[b])
-        for actuator in range(len(actuators)):
-            for k in range(steps):
-                slot, place = slot_of(actuator, steps) + k * LANES, actuators[actuator] + k * width
-                x[b, place], codes[b, place] = work[X, slot], work[CODE, slot]
+        b, number = divmod(first_task + task, len(layout.starts) - 1)
+        part = take_component(face, layout, number, samples(values)[b], steps, width)
+        _gather(dual.z, z, b, 0.0, face.places, part.size)
+        _gather(tiles.lower, limits[0], b, -np.inf, face.places, part.size)
+        _gather(tiles.upper, limits[1], b, np.inf, face.places, part.size)
+        _gather(tiles.rise, limits[2], b, np.inf, face.places, part.size)
+        _gather(tiles.fall, limits[3], b, np.inf, face.places, part.size)
+        y = samples(multipliers)[b]
+        is_sound = _pose_limits(
+            tiles, face, dual, part, samples(previous)[b], previous.shape[1], width
+        )
+        is_sound &= _pose_rows(face, dual, part, samples(row_lower)[b], samples(row_upper)[b], y)
+        taken = maximise(work, part, tol, min(budget, NEWTON_STEPS) * is_sound, queue)
+        is_sound = _report(
+            tiles, face, dual, part, samples(x)[b], y, samples(sides)[b], samples(codes)[b]
+        )
+        cycles[first_task + task] = taken * is_sound
+    release(arena)
 
 
 @step
 def _gather(
-    field: ndarray, source: ndarray, default: float, actuators: ndarray, steps: int, width: int
+    field: Pointer, given: ndarray, b: int, default: float, places: Pointer, size: int
 ) -> None:
-    """Lay a component's variables out as tiles. An empty source stands for the default."""
-    for actuator in range((len(actuators) + LANES - 1) // LANES * LANES):
-        slot, real = slot_of(actuator, steps), actuator < len(actuators) and len(source) > 0
-        first = actuators[actuator] if real else 0
-        for k in range(steps):
-            value = source[np.uint64(first + k * width)] if real else default
-            field[np.uint64(slot + k * LANES)] = value
+    source, slots = samples(given)[b], as_scalars(field)
+    if given.shape[1] > 1:
+        for slot in range(size):
+            slots[slot] = source[places[slot]]
+    else:
+        value = source[0] if given.shape[1] else default
+        for i in range(size // LANES):
+            field[i] = value
 
 
 @step
-def _reach(
-    work: ndarray, shape: Shape, previous: ndarray, actuators: ndarray, width: int, scratch: ndarray
-) -> tuple[float, float]:
-    """The most by which a limit is out of reach (NaN for a NaN), and the largest entry of z."""
-    gap = probe = extent = splat(work, 0)
-    for first in range(0, shape.actuators, LANES):
-        store(scratch, 0, 0)
-        for lane in range(min(LANES, shape.actuators - first) if shape.tied else 0):
-            plan, place = divmod(actuators[first + lane], shape.steps * width)
-            scratch[lane] = previous[plan * width + place]
-        miss, nan = tiles.reach(
-            work, first * shape.steps, shape.steps, load(scratch, 0), shape.tied
-        )
-        gap, probe = maximum(miss, gap), probe + nan
-    for at in range(0, slot_count(shape), LANES):
-        point = get(work, POINT, at)
-        extent, probe = maximum(abs(point), extent), probe + point * 0
-    return largest(gap) + total(probe), largest(extent)
-
-
-@step
-def _pose(
-    face: Face, dual: Dual, rows: ndarray, lower: ndarray, upper: ndarray, guess: ndarray
+def _pose_limits(
+    tiles: Tiles,
+    face: Face,
+    dual: Dual,
+    part: Component,
+    previous: Pointer,
+    columns: int,
+    width: int,
 ) -> bool:
-    sound = True
-    for i, row in enumerate(rows):
-        low, high = lower[row] * face.scales[i], upper[row] * face.scales[i]
-        sound &= low <= high and low < np.inf and high > -np.inf
-        usable = high < np.inf if guess[row] > 0 else low > -np.inf
-        dual.low[i], dual.high[i] = low, high
-        dual.held[i] = guess[row] / face.scales[i] if usable else 0.0
-    return sound
+    """Returns whether z is finite, and every limit is within reach."""
+    is_sound, commands = True, as_scalars(tiles.x)
+    for tile in range(part.size // (part.steps * LANES)):
+        for lane in range(LANES):
+            commands[lane] = previous[0] if columns else 0.0
+            if columns > 1:
+                plan, place = divmod(
+                    face.places[tile * part.steps * LANES + lane], part.steps * width
+                )
+                commands[lane] = previous[plan * width + place]
+        is_sound &= not any_of(~reach(tiles, tile, tiles.x[0]))
+    for i in range(part.size // LANES):
+        is_sound &= not any_of(~(abs(dual.z[i]) < np.inf))
+        dual.point[i], dual.x[i], tiles.x[i], tiles.code[i] = tame(dual.z[i]), 0.0, 0.0, 0.0
+    return is_sound
 
 
 @step
-def _report(face: Face, dual: Dual, rows: ndarray, multipliers: ndarray, sides: ndarray) -> None:
-    for i, row in enumerate(rows):
-        multipliers[row] = dual.held[i] * face.scales[i]
-        sides[row] = -1 if dual.held[i] < 0 else dual.held[i] > 0 or dual.low[i] == dual.high[i]
+def _pose_rows(
+    face: Face, dual: Dual, part: Component, lower: Pointer, upper: Pointer, guess: Pointer
+) -> bool:
+    is_sound = True
+    for field in (dual.low, dual.high, dual.multipliers, dual.sides, dual.misses):
+        store(field, part.height, 0)  # rows that hold, to fill the last vector
+    for i in range(part.height):
+        row = part.rows[i]
+        low, high, y = lower[row] * face.scales[i], upper[row] * face.scales[i], guess[row]
+        is_sound &= (low <= high) & (low < np.inf) & (high > -np.inf)
+        is_usable = abs(y) + abs(high if y > 0 else low) < np.inf
+        dual.low[i], dual.high[i], dual.multipliers[i] = low, high, 0.0
+        dual.change[i] = y / face.scales[i] if is_usable else 0.0
+    return is_sound
+
+
+@step
+def _report(
+    tiles: Tiles,
+    face: Face,
+    dual: Dual,
+    part: Component,
+    x: Pointer,
+    multipliers: Pointer,
+    sides: Pointer,
+    codes: Pointer,
+) -> bool:
+    for i in range(part.height):
+        y, row = dual.multipliers[i], part.rows[i]
+        multipliers[row] = y * face.scales[i]
+        sides[row] = -1 if y < 0 else (y > 0) | (dual.low[i] == dual.high[i])
+    # Backwards, so that an actuator overwrites its copies in the spare lanes.
+    for slot in range(part.size - 1, -1, -1):
+        place = face.places[slot]
+        x[place], codes[place] = as_scalars(tiles.x)[slot], as_scalars(tiles.code)[slot]
+    is_exact = True
+    for tile in range(part.size // (part.steps * LANES)):
+        is_exact &= not any_of(~is_tame(tiles, tile))
+    return is_exact
 
 
 @kernel
@@ -134,71 +165,84 @@ def adjoint(
     values: ndarray,
     sides: ndarray,
     codes: ndarray,
-    accuracy: float,
+    tol: float,
     v: ndarray,
     mu: ndarray,
     unsolved: ndarray,
 ) -> None:
     """One more Newton system, on the final face. `unsolved` is per task."""
-    face = reduced_rows.new_face(layout.most)
-    tiled, moves = np.zeros(layout.most[2]), np.zeros(layout.most[2] + 2)
+    arena, most = new_arena(), pointer_to(layout.most, 0)
+    face, system, moves = new_face(arena, most), new_system(arena, most), floats(arena, most[SLOTS])
     for task in claim(queue):
-        b, c = divmod(task, len(layout.row_starts) - 1)
-        rows = layout.rows[layout.row_starts[c] : layout.row_starts[c + 1]]
-        actuators = layout.actuators[layout.actuator_starts[c] : layout.actuator_starts[c + 1]]
-        reduced_rows.take_rows(face, layout, c, own(values, b))
-        _gather(tiled, codes[b], 0.0, actuators, steps, width)
-        runs, count = reduced_rows.find_runs(face, tiled, len(actuators), steps), 0
-        for i, row in enumerate(rows):
-            mu[b, row], face.members[count] = 0.0, i
-            count += sides[b, row] != 0
-        for run in range(runs):
-            moves[run] = 0.0
-        for actuator in range(len(actuators)):
-            for k in range(steps):
-                run = face.runs[slot_of(actuator, steps) + k * LANES]
-                weight, place = face.weights[run], actuators[actuator] + k * width
-                moves[run] += gradient[b, place] * weight if weight > 0 else 0.0
-        aims = own(targets, b)
-        unsolved[task] = not _split(face, count, runs, rows, aims, accuracy, moves, mu[b], queue)
-        for actuator in range(len(actuators)):
-            for k in range(steps):
-                run = face.runs[slot_of(actuator, steps) + k * LANES]
-                v[b, actuators[actuator] + k * width] = moves[run] * face.weights[run]
+        b, number = divmod(task, len(layout.starts) - 1)
+        part = take_component(face, layout, number, samples(values)[b], steps, width)
+        count = _take_face(
+            face, part, samples(sides)[b], samples(codes)[b], samples(gradient)[b], moves
+        )
+        unsolved[task] = not _split(
+            face, system, part, count, samples(targets)[b], moves, samples(mu)[b], tol, queue
+        )
+        out = samples(v)[b]
+        for slot in range(part.size - 1, -1, -1):
+            weight = face.weights[slot]
+            out[face.places[slot]] = moves[face.runs[slot]] * weight if weight > 0 else 0.0
+    release(arena)
 
 
-@step
+@inline
+def _take_face(
+    face: Face, part: Component, sides: Pointer, codes: Pointer, gradient: Pointer, moves: Pointer
+) -> int:
+    """Fill `moves` with the gradient along each free run. Returns the number of active rows."""
+    for slot in range(part.size):
+        moves[slot] = codes[face.places[slot]]
+    find_runs(face, part, as_vectors(moves))
+    for slot in range(part.size):
+        weight, moves[slot] = face.weights[slot], 0.0
+        moves[face.runs[slot]] += gradient[face.places[slot]] * weight if weight > 0 else 0.0
+    count = 0
+    for i in range(part.height):
+        face.members[count] = i
+        count += sides[part.rows[i]] != 0
+    restrict(face, count)
+    return count
+
+
+@inline
 def _split(
     face: Face,
+    system: System,
+    part: Component,
     count: int,
-    runs: int,
-    rows: ndarray,
-    targets: ndarray,
-    accuracy: float,
-    moves: ndarray,
-    mu: ndarray,
+    targets: Pointer,
+    moves: Pointer,
+    mu: Pointer,
+    tol: float,
     queue: ndarray,
 ) -> bool:
     """Take from `moves` what the active rows carry. Returns whether those rows then hold."""
     extent = 0.0
-    for run in range(runs):
-        extent = max(extent, abs(moves[run]))
-    for i in range(count):
-        extent = max(extent, abs(targets[rows[face.members[i]]] * face.scales[face.members[i]]))
-    if extent == 0:
-        extent = 1.0
-    for attempt in range(3):
-        reduced_rows.restrict(face, count)
-        sound = True
-        for i in range(count):
-            row = face.members[i]
-            miss = (dot(face.reduced, i, moves) - targets[rows[row]] * face.scales[row]) / extent
-            face.vectors[GOAL, i], sound = miss, sound and abs(miss) <= accuracy
-        if sound or attempt == 2:
+    for entry in range(face.reduced.starts[count]):
+        extent = max(extent, abs(moves[face.reduced.columns[entry]]))
+    for i in range(part.height):
+        extent, mu[part.rows[i]] = max(extent, abs(targets[part.rows[i]] * face.scales[i])), 0.0
+    extent = extent if extent > 0 else 1.0
+    for attempt in range(4):
+        holds = True
+        for j in range(count):
+            i = face.members[j]
+            miss = (dot(face.reduced, j, moves) - targets[part.rows[i]] * face.scales[i]) / extent
+            system.goal[j], holds = miss, holds & (abs(miss) <= tol)
+        if holds or attempt == 3:
             break
-        reduced_rows.solve(face, count, runs, 0.0, 0.5 * accuracy, min(4 * count + 10, 2000), queue)
-        for i in range(count):
-            row, force = face.members[i], face.vectors[SOLUTION, i] * extent
-            mu[rows[row]] += force * face.scales[row]
-            push(face.reduced, i, -force, moves)
-    return sound
+        shape, budget = (count, part.size), min(4 * count + 10, 1000)
+        if (
+            normal_equations.solve(system, face.reduced, shape, 0.0, 0.5 * tol, budget, queue)
+            == 1000
+        ):
+            return False
+        for j in range(count):
+            i, force = face.members[j], system.solution[j] * extent
+            mu[part.rows[i]] += force * face.scales[i]
+            push(face.reduced, j, -force, moves)
+    return holds

@@ -1,8 +1,9 @@
-"""The dual active-set method of Goldfarb and Idnani, for one sample.
+"""The dual active-set method of Goldfarb and Idnani (1983), for one sample.
 
-It takes up one violated row at a time, as Dykstra's algorithm does, but keeps the rows that it
-already holds exactly tight, so it cannot stall and it ends at the answer. It works on products of
-rows, which a shared matrix computes once, and then checks the answer on the rows themselves.
+It adds one violated constraint at a time, and keeps those that it already holds exactly tight. It
+works on products of rows, which a shared matrix computes once. Each round solves for a correction
+to x and checks the outcome on the rows themselves, so whatever a large move loses to rounding, the
+next round regains. No step passes through the size of a multiplier, which a distant z makes large.
 """
 
 from typing import NamedTuple
@@ -10,280 +11,302 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .jit import builder, inline, step
+from .acceptance import EPS, aim, is_noise, is_stationary, meets, row_holds
+from .jit import inline, step
+from .pointers import Arena, Pointer, floats, new_table
 from .tasks import stopped
 from .vectors import (
+    LANE,
     LANES,
-    aligned_zeros,
+    WIDE,
+    any_of,
+    clip,
     largest,
     load,
-    load_some,
+    load_wide,
     maximum,
+    minimum,
     splat,
+    splat_wide,
     store,
     total,
     where,
 )
 from .working_set import (
     DEPENDENT,
-    Basis,
-    admit,
+    FIRST,
+    LAST,
+    SHARED,
+    SIZE,
+    WorkingSet,
     append,
-    combine,
-    copy,
     multiply,
+    multiply_transposed,
+    padded,
     reduce,
     remove,
     solve_upper,
 )
 
-EPS = np.finfo(np.float64).eps
-_LANE = np.arange(LANES, dtype=np.float64)
+_SLACK = 128 * EPS
+"""A violation below this part of the terms that made it is taken for rounding."""
 _CLEAR = 0.1
-"""The squared distance from the basis at which a row is safe to take up unwatched."""
+"""The squared distance from the members at which a row is safe to add unwatched."""
+_ROUNDS, _POLISHES = 24, 4
 
 
 class State(NamedTuple):
-    x: ndarray
-    values: ndarray
-    """Of each constraint at the current point, which `x` catches up with in `finish`."""
-    low: ndarray
-    high: ndarray
-    sides: ndarray
-    """Per constraint: 1 or -1 for the bound that holds it, or 0."""
-    open: ndarray
-    """Per constraint: 1 if it may be taken up."""
-    wanted: ndarray
-    held: ndarray
-    """Per member: its multiplier. Those of the shared members are only found in `finish`."""
-    direction: ndarray
-    origin: ndarray
-    """`values` where only the shared members are tight."""
-    travel: ndarray
-    """Per member: the distance from `z` along its orthonormal direction."""
+    z: Pointer
+    x: Pointer
+    pushed: Pointer
+    """Aᵀy."""
+    pushed_terms: Pointer
+    low: Pointer
+    """Per constraint, as are those down to `excused`."""
+    high: Pointer
+    sides: Pointer
+    """1 or -1 for the bound that holds a member, and 0 for the others."""
+    multipliers: Pointer
+    change: Pointer
+    """Of the multipliers in this round, which `x` catches up with at its end."""
+    values: Pointer
+    terms: Pointer
+    allowance: Pointer
+    """The violation at which a constraint is added. It is infinite for a member."""
+    excused: Pointer
+    """Added to the terms."""
+    direction: Pointer
+    """Per member, as is `travel`."""
+    travel: Pointer
+    """The distance along its orthonormal direction."""
+    longest: Pointer
+    """One number: the longest step of this round."""
 
 
-@builder
-def new_state(basis: Basis) -> State:
-    across = len(basis.scales)
-    rows, members = aligned_zeros(6, across), aligned_zeros(3, basis.factor.shape[1])
-    x, wanted = aligned_zeros(1, basis.rows.shape[1])[0], np.zeros(across, np.bool_)
-    return State(
-        x,
-        rows[0],
-        rows[1],
-        rows[2],
-        rows[3],
-        rows[4],
-        wanted,
-        members[0],
-        members[1],
-        rows[5],
-        members[2],
-    )
-
-
-@inline
-def magnitude(values: ndarray) -> float:
-    """The largest magnitude, or NaN if any is not finite."""
-    top = probe = splat(values, 0)
-    for i in range(0, len(values), LANES):
-        value = load(values, i)
-        top, probe = maximum(abs(value), top), probe + value * 0
-    return largest(top) + total(probe)
+@step
+def new_state(arena: Arena, work: WorkingSet) -> State:
+    length = padded(work.height + work.width) + WIDE
+    t = new_table(arena, 15, length)
+    for p in range(length):
+        t[4][p], t[5][p] = -np.inf, np.inf
+    per_constraint = t[4], t[5], t[6], t[7], t[8], t[9], t[10], t[11], t[12]
+    return State(t[0], t[1], t[2], t[3], *per_constraint, t[13], t[14], floats(arena, 1))
 
 
 @inline
-def miss_of(state: State, p: int) -> float:
+def _miss(state: State, p: int) -> float:
     return state.values[p] - (state.high[p] if state.sides[p] > 0 else state.low[p])
 
 
 @inline
-def _advance(basis: Basis, state: State, j: int, length: float) -> None:
-    """Move along the `j`th orthonormal direction."""
-    across = len(state.values)
-    for i in range(0, across, LANES):
-        store(state.values, i, load(state.values, i) - load(basis.table, j * across + i) * length)
+def _shift(state: State, p: int, amount: float) -> None:
+    state.multipliers[p] += amount
+    state.change[p] += amount
 
 
 @inline
-def _tighten(basis: Basis, state: State, first: int, last: int, travel: ndarray) -> None:
-    """Make these members tight in turn. Each move leaves the members before it as they are."""
-    for j in range(first, last):
-        length = travel[j] = miss_of(state, basis.members[j]) * basis.factor[j, j]
-        _advance(basis, state, j, length)
+def _advance(state: State, row: Pointer, length: float, first: int, last: int) -> None:
+    for i in range(first, last, WIDE):
+        store(state.values, i, load_wide(state.values, i) - load_wide(row, i) * length)
+    if abs(length) > state.longest[0]:
+        state.longest[0] = abs(length)
 
 
 @inline
-def place_at(state: State, z: ndarray) -> None:
-    for j in range(0, len(state.x), LANES):
-        store(state.x, j, load_some(z, j, len(z) - j, z))
-
-
-@inline
-def start(basis: Basis, state: State, z: ndarray, shared: int) -> float:
-    """Go from `z` to the shared members. Returns the largest magnitude in `z`."""
-    place_at(state, z)
-    multiply(basis, state.x, state.values)
-    _tighten(basis, state, 0, shared, state.travel)
-    copy(state.origin, state.values, len(state.values))
-    return magnitude(state.x)
+def _tighten(work: WorkingSet, state: State, j: int, first: int, last: int) -> None:
+    """Make a member tight. The move leaves the members before it as they are."""
+    length = state.travel[j] = _miss(state, work.members[j]) * work.factor[j][j]
+    _advance(state, work.table[j], length, first, last)
 
 
 @step
-def finish(basis: Basis, state: State, z: ndarray, size: int, slack: float) -> float:
-    """Find `x`, and refine it until the members are tight. Returns by how much they still miss."""
-    place_at(state, z)
-    for j in range(0, len(state.held), LANES):
-        store(state.held, j, 0)
-    travel, miss = state.travel, 0.0
-    for attempt in range(4):
-        if attempt:
-            travel = state.direction
-            _tighten(basis, state, 0, size, travel)
-        solve_upper(basis, travel, state.direction, 0, size)
-        for j in range(size):
-            state.held[j] += state.direction[j]
-        combine(state.x, state.x, -1.0, state.direction, basis.rows, basis.members, 0, size)
-        multiply(basis, state.x, state.values)
-        miss = 0.0
-        for j in range(size):
-            miss = max(miss, abs(miss_of(state, basis.members[j])))
-        if miss <= slack:
-            break
-    return miss
-
-
-@inline
-def _most_violated(state: State) -> tuple[int, float]:
-    top = place = splat(state.x, 0)
-    for i in range(0, len(state.values), LANES):
+def _most_violated(work: WorkingSet, state: State) -> int:
+    """Or -1."""
+    top, place = splat(state.x, _SLACK * state.longest[0]), splat(state.x, -1)
+    for i in range(work.counts[FIRST], work.counts[LAST], LANES):
         value = load(state.values, i)
         excess = maximum(value - load(state.high, i), load(state.low, i) - value)
-        worse = (excess > top) & (load(state.open, i) != 0)
-        top, place = where(worse, excess, top), where(worse, load(_LANE, 0) + i, place)
-    excess = largest(top)
-    return int(largest(where(top == excess, place, 0))), excess
-
-
-@inline
-def _release(basis: Basis, state: State, place: int, size: int) -> int:
-    p = basis.members[place]
-    state.sides[p], state.open[p] = 0, 1
-    for j in range(place, size - 1):
-        state.held[j] = state.held[j + 1]
-    state.held[size - 1] = 0
-    return remove(basis, place, size)
+        excess = excess - load(state.allowance, i)
+        top, place = maximum(excess, top), where(excess > top, load(LANE, 0) + i, place)
+    return np.int64(largest(where(top == largest(top), place, -1)))
 
 
 @step
-def _add_constraint(basis: Basis, state: State, p: int, shared: int, size: int) -> int:
-    """Push row `p` to its bound, letting go of each member whose multiplier reaches zero.
+def _crash_start(work: WorkingSet, state: State) -> None:
+    """Add violated rows without watching the multipliers, which is cheap and mostly right."""
+    counts = work.counts
+    for j in range(counts[SIZE]):
+        whole = j < counts[SHARED]
+        first, last = (0, work.constraints) if whole else (counts[FIRST], counts[LAST])
+        _tighten(work, state, j, first, last)
+    while True:
+        p = _most_violated(work, state)
+        pivot = reduce(work, p) if p >= 0 else 0.0
+        if not pivot > _CLEAR:
+            break
+        state.sides[p], state.allowance[p] = 1 if state.values[p] > state.high[p] else -1, np.inf
+        append(work, p, pivot)
+        _tighten(work, state, counts[SIZE] - 1, counts[FIRST], counts[LAST])
+    solve_upper(work, state.travel, state.direction)
+    for j in range(counts[SHARED], counts[SIZE]):
+        _shift(state, work.members[j], state.direction[j])
 
-    Returns the new size of the basis, or -1 if the row is stuck after some were let go.
+
+@inline
+def _find_direction(work: WorkingSet, state: State, p: int) -> float:
+    """How the members' multipliers must give way to row `p`'s. Returns its pivot."""
+    pivot = reduce(work, p)
+    solve_upper(work, work.factor[work.counts[SIZE]], state.direction)
+    return pivot
+
+
+@step
+def _push(work: WorkingSet, state: State, p: int, length: float) -> None:
+    """Raise row `p`'s multiplier, along the direction that was last found."""
+    _shift(state, p, length)
+    for j in range(work.counts[SHARED], work.counts[SIZE]):
+        _shift(state, work.members[j], -length * state.direction[j])
+    _advance(state, work.table[work.counts[SIZE]], length, work.counts[FIRST], work.counts[LAST])
+
+
+@inline
+def _release(work: WorkingSet, state: State, place: int) -> None:
+    p = work.members[place]
+    state.sides[p], state.allowance[p] = 0, _SLACK * state.terms[p]
+    remove(work, place)
+
+
+@step
+def _add_constraint(work: WorkingSet, state: State, p: int) -> bool:
+    """Push row `p` to its bound, dropping each member whose multiplier reaches zero.
+
+    Returns False if the set seems empty.
     """
     side = 1.0 if state.values[p] > state.high[p] else -1.0
-    bound, gained = state.high[p] if side > 0 else state.low[p], 0.0
-    state.open[p] = 0
+    state.sides[p], state.allowance[p] = side, np.inf
     while True:
-        pivot = reduce(basis, p, shared, size)
-        solve_upper(basis, basis.factor[size], state.direction, shared, size)
-        length = side * (state.values[p] - bound) / pivot if pivot > DEPENDENT else np.inf
-        leaving = -1
-        for j in range(shared, size):
-            q = basis.members[j]
-            speed, room = side * state.sides[q] * state.direction[j], state.sides[q] * state.held[j]
-            if speed > 1e-11 and room < length * speed and state.low[q] != state.high[q]:
-                length, leaving = max(room, 0.0) / speed, j
-        if not length < np.inf:
-            return size if gained == 0 else -1
-        gained += side * length
-        for j in range(shared, size):
-            state.held[j] -= side * length * state.direction[j]
-        _advance(basis, state, size, side * length)
+        pivot, excess = _find_direction(work, state, p), side * _miss(state, p)
+        length, leaving = excess / pivot if pivot > DEPENDENT else np.inf, -1
+        size = state.terms[p] + state.longest[0]
+        for j in range(work.counts[SHARED], work.counts[SIZE]):
+            q, rate = work.members[j], side * state.direction[j]
+            speed, room = state.sides[q] * rate, state.sides[q] * state.multipliers[q]
+            excess -= rate * _miss(state, q)  # a dependent row inherits the members' rounding
+            if speed > 1e-10 and room < length * speed and state.low[q] != state.high[q]:
+                length, leaving = room / speed, j
+        if not length < np.inf or (pivot <= DEPENDENT and excess <= _SLACK * size):
+            state.sides[p] = 0
+            return state.multipliers[p] == 0 and excess <= 1e-4 * size
+        _push(work, state, p, side * length)
         if leaving < 0:
-            state.sides[p], state.held[size] = side, gained
-            return append(basis, p, size, pivot)
-        size = _release(basis, state, leaving, size)
+            append(work, p, pivot)
+            return True
+        _shift(state, work.members[leaving], -state.multipliers[work.members[leaving]])
+        _release(work, state, leaving)
 
 
 @step
-def _crash_start(basis: Basis, state: State, shared: int, size: int, slack: float) -> int:
-    """Take up violated rows without watching the multipliers, which is cheap and mostly right."""
+def _drop_constraints(work: WorkingSet, state: State) -> None:
+    """Those that pull rather than push, the strongest first."""
     while True:
-        p, excess = _most_violated(state)
-        pivot = reduce(basis, p, shared, size) if excess > slack else 0.0
-        if not pivot > _CLEAR:
-            return size
-        state.sides[p], state.open[p] = 1 if state.values[p] > state.high[p] else -1, 0
-        size = append(basis, p, size, pivot)
-        length = state.travel[size - 1] = miss_of(state, p) * basis.factor[size - 1, size - 1]
-        _advance(basis, state, size - 1, length)
-
-
-@inline
-def _release_pulling(basis: Basis, state: State, shared: int, size: int, slack: float) -> int:
-    for j in range(size - 1, shared - 1, -1):
-        p = basis.members[j]
-        if state.sides[p] * state.held[j] < -slack and state.low[p] != state.high[p]:
-            size = _release(basis, state, j, size)
-    return size
+        place, least = -1, 0.0
+        for j in range(work.counts[SHARED], work.counts[SIZE]):
+            p = work.members[j]
+            if state.sides[p] * state.multipliers[p] < least and state.low[p] != state.high[p]:
+                place, least = j, state.sides[p] * state.multipliers[p]
+        if place < 0:
+            return
+        p = work.members[place]
+        _release(work, state, place)
+        _find_direction(work, state, p)
+        _push(work, state, p, -state.multipliers[p])
 
 
 @step
-def _drop_constraints(basis: Basis, state: State, shared: int, size: int, slack: float) -> int:
-    """Make the members tight afresh, and let go of those that would pull rather than push."""
-    while True:
-        copy(state.values, state.origin, len(state.values))
-        _tighten(basis, state, shared, size, state.travel)
-        solve_upper(basis, state.travel, state.held, shared, size)
-        before, size = size, _release_pulling(basis, state, shared, size, slack)
-        if size == before:
-            return size
+def _find_shared_multipliers(work: WorkingSet, state: State) -> None:
+    """They never leave, so they can wait until the round's end."""
+    for j in range(work.counts[SHARED] - 1, -1, -1):
+        carried = splat_wide(0)
+        for i in range(0, work.constraints, WIDE):
+            carried = carried + load_wide(work.table[j], i) * load_wide(state.change, i)
+        _shift(state, work.members[j], (state.travel[j] - total(carried)) * work.factor[j][j])
+
+
+@step
+def _update_point(work: WorkingSet, state: State, is_first: bool, tol: float) -> bool:
+    """Move x by the multipliers' change, and leave it stationary. Returns whether it is in its box.
+
+    `is_first` says that the multipliers were zero before that change.
+    """
+    multiply_transposed(work, state.change, state.pushed, state.pushed_terms)
+    for j in range(0, work.width, LANES):
+        store(state.x, j, load(state.x, j) - load(state.pushed, j))
+    if not is_first:
+        multiply_transposed(work, state.multipliers, state.pushed, state.pushed_terms)
+    inside = True
+    for j in range(0, work.width, LANES):
+        p, z, x = work.height + j, load(state.z, j), load(state.x, j)
+        side, low, high = load(state.sides, p), load(state.low, p), load(state.high, p)
+        stationary, terms = z - load(state.pushed, j), abs(z) + load(state.pushed_terms, j)
+        x = where(is_noise(16 * x, minimum(terms, state.longest[0])), 0, x)
+        x = where(side > 0, high, where(side < 0, low, clip(x, low, high)))
+        error = where(is_stationary(x - stationary, x, terms, tol), 0, stationary - x)
+        x = where((side == 0) & ~(error == 0), stationary, x)
+        store(state.x, j, x)
+        store(state.multipliers, p, load(state.multipliers, p) + where(side != 0, error, 0))
+        inside &= not any_of(~((low <= x) & (x <= high)))
+    return inside
+
+
+@step
+def _measure(work: WorkingSet, state: State, tol: float) -> bool:
+    """Start a round from the constraints' values at x. Returns whether they all hold."""
+    multiply(work, state.x, state.values, state.terms)
+    state.longest[0], holds = 0, True
+    for p in range(0, padded(work.constraints), LANES):
+        value, terms = load(state.values, p), load(state.terms, p) + load(state.excused, p)
+        side, low, high = load(state.sides, p), load(state.low, p), load(state.high, p)
+        pushes = (side * load(state.multipliers, p) >= 0) | (low == high)
+        holds &= not any_of(~(row_holds(value, low, high, side, terms, tol) & pushes))
+        # A large row's rounding must not count as a step, or it would hide the small rows.
+        bound = where(side > 0, high, low)
+        store(state.values, p, where(meets(value, bound, terms, _SLACK / 4), bound, value))
+        store(state.allowance, p, where(side != 0, np.inf, _SLACK * terms))
+        store(state.change, p, 0)
+    return holds
 
 
 @step
 def solve(
-    basis: Basis, state: State, z: ndarray, shared: int, accuracy: float, queue: ndarray
-) -> tuple[int, int]:
-    """Returns the size of the final basis, or -1, and the number of rows that were taken up."""
-    count, rounding, taken = len(basis.rows), 16 * EPS * np.sqrt(len(z)), 0
-    size = admit(basis, state.wanted, shared, shared)
-    for p in range(count):
-        state.open[p] = 1
-    for j in range(size):
-        state.open[basis.members[j]] = 0
-    for p in range(count):
-        state.sides[p] *= 1 - state.open[p]
-    reach = start(basis, state, z, shared)
-    _tighten(basis, state, shared, size, state.travel)
-    slack = rounding * max(reach, magnitude(state.values))
-    size = _crash_start(basis, state, shared, size, slack)
-    size = _drop_constraints(basis, state, shared, size, slack)
-    for _ in range(8):
-        before = taken
-        p, excess = _most_violated(state)
-        while excess > slack:
-            size, taken = _add_constraint(basis, state, p, shared, size), taken + 1
-            if size < 0 or taken > 10 * count + 50 or stopped(queue):
-                return -1, taken
-            p, excess = _most_violated(state)
-        if taken > before:
-            size = _drop_constraints(basis, state, shared, size, slack)
-        miss = finish(basis, state, z, size, rounding * reach)
-        slack = rounding * max(reach, magnitude(state.x))
-        before, size = size, _release_pulling(basis, state, shared, size, slack)
-        if size < before:
-            size = _drop_constraints(basis, state, shared, size, slack)
-        elif not _most_violated(state)[1] > slack:
-            break
-    else:
-        return -1, taken
+    work: WorkingSet, state: State, is_plain: bool, lenient: bool, tol: float, queue: ndarray
+) -> int:
+    """Go on from the working set. Returns how many constraints were added, or -1 for giving up.
 
-    allowed = accuracy * magnitude(state.x) + rounding * reach
-    sound = miss <= allowed and magnitude(state.held) * EPS <= 1e3 * allowed
-    for p in range(count):
-        sound &= (state.low[p] - allowed <= state.values[p]) & (
-            state.values[p] <= state.high[p] + allowed
-        )
-    return size if sound else -1, taken
+    `is_plain` says that every multiplier starts at zero. If `lenient`, the rows' terms at the
+    starting point excuse their misses too.
+    """
+    added, polishes, moved = 0, 0, np.inf
+    _measure(work, state, 0.0)
+    for p in range(0, work.constraints * lenient, LANES):
+        store(state.excused, p, load(state.terms, p))
+    for turn in range(_ROUNDS):
+        _crash_start(work, state)
+        while True:
+            _drop_constraints(work, state)
+            p = _most_violated(work, state)
+            if p < 0:
+                break
+            added += 1
+            is_lost = added > 10 * work.constraints + 50 or stopped(queue)
+            if is_lost or not _add_constraint(work, state, p):
+                return -1
+        _find_shared_multipliers(work, state)
+        # Rounds that only shed the rounding of a much larger one before them do not count.
+        polishes, moved = polishes + (state.longest[0] >= 1e-3 * moved), state.longest[0]
+        level = tol if polishes else aim(tol)
+        inside = _update_point(work, state, is_plain and turn == 0, level)
+        if _measure(work, state, level) and inside:
+            return added
+        if polishes > _POLISHES:
+            break
+    return -1

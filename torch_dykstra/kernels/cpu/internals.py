@@ -44,8 +44,9 @@ def keep_on_disk(compiled: Any) -> None:
 def compile_part(function: Callable[..., Any], allocates: bool, **flags: Any) -> Any:
     """A function that only compiled code can call."""
     try:
-        private = {"pipeline_class": _part_compiler(), "_nrt": allocates}
-        compiled: Any = numba.njit(**flags, **private, no_cpython_wrapper=True)(function)
+        private: dict[str, Any] = {"pipeline_class": _part_compiler(), "_nrt": allocates}
+        private["no_cpython_wrapper"] = True
+        compiled: Any = numba.njit(**flags, **private)(function)
         template, unliteral = compiled.get_call_template, numba.types.unliteral
     except _MOVED:
         return numba.njit(**flags)(function)

@@ -22,8 +22,8 @@ Arena: TypeAlias = Any
 """A list of blocks of memory that are freed together."""
 
 _LINE = 64
-_calloc = types.ExternalFunction("PyMem_RawCalloc", types.intp(types.intp, types.intp))
-_free = types.ExternalFunction("PyMem_RawFree", types.void(types.intp))
+_calloc: Any = types.ExternalFunction("PyMem_RawCalloc", types.intp(types.intp, types.intp))
+_free: Any = types.ExternalFunction("PyMem_RawFree", types.void(types.intp))
 
 
 class _Table(types.Type):

@@ -1,4 +1,4 @@
-"""Amplitude and rate limits alone: the projection of whole plans, and its derivative."""
+"""Amplitude and rate limits alone: the projection of whole plans, and its adjoint."""
 
 from typing import Any
 
@@ -6,34 +6,27 @@ import numpy as np
 from numpy import ndarray
 
 from ...status import Status
-from . import tiles
-from .jit import inline, kernel
+from . import tiles as programme
+from .acceptance import proves_empty
+from .jit import inline, kernel, step
+from .pointers import Pointer, as_type_of, floats, new_arena, pointer_to, release, samples
 from .tasks import claim, stopped
-from .tiles import CODE, FALL, FALLING, LOWER, RISE, RISING, UPPER, X, Z, get, put
+from .tiles import GROUP, Tiles, ceiling, epsilon, far, is_tame, new_tiles, reach, read_code, tame
 from .vectors import (
     BYTES,
-    aligned_zeros,
+    LANES,
+    any_of,
+    as_vectors,
+    clip,
     lanes_of,
-    largest,
-    load,
     load_some,
     maximum,
     splat,
-    store,
     store_some,
-    total,
     where,
 )
 
-
-@inline
-def _fetch(limit: ndarray, plan: int, k: int, lane: int, width: int) -> Any:
-    """A vector of a `(plans, steps, width)` limit, any axis of which may be broadcast."""
-    plans, steps, own = limit.shape
-    row = (plan if plans > 1 else 0) * steps + (k if steps > 1 else 0)
-    if own == 1:
-        return splat(limit, limit.flat[row])
-    return load_some(limit, row * own + lane, width - lane, limit)
+_ONES = np.ones(BYTES, np.int8)
 
 
 @kernel
@@ -47,71 +40,139 @@ def project(
     previous: ndarray,
     tied: bool,
     tol: float,
+    precision: float,
     x: ndarray,
     codes: ndarray,
     status: ndarray,
 ) -> None:
+    """Each limit is `(plans, steps, width)`, and any of its axes may be broadcast."""
     _, steps, width = z.shape
-    lanes = lanes_of(z)
-    work = aligned_zeros(tiles.FIELDS, steps * lanes, z.dtype)
-    scratch = aligned_zeros(1, tiles.scratch_size(steps), z.dtype)[0]
+    arena, lanes = new_arena(), lanes_of(z)
+    tiles = new_tiles(arena, min(GROUP, width // lanes + 1), steps, tied, pointer_to(z, 0))
     for plan in claim(queue):
-        gap = probe = scale = extent = splat(z, 0)
-        for lane in range(0, width, lanes):
+        points, verdict = samples(z)[plan], 0
+        for first in range(0, width, GROUP * lanes):
             if stopped(queue):
-                return
-            at, used = plan * steps * width + lane, width - lane
-            real = load_some(_ONES, 0, used, z) != 0
+                break
+            count = min(width - first, GROUP * lanes)
+            _fetch(tiles.z, z, plan, steps, first, count)
+            _fetch(tiles.lower, lower, plan, steps, first, count)
+            _fetch(tiles.upper, upper, plan, steps, first, count)
+            _fetch(tiles.rise, rise, plan, steps, first, count)
+            _fetch(tiles.fall, fall, plan, steps, first, count)
+            _fetch(tiles.x, previous, plan, 1, first, count)
+            verdict = max(verdict, _prepare(tiles, count, tol, precision))
+            programme.project(tiles, count)
+            outputs = pointer_to(samples(x)[plan], first), pointer_to(samples(codes)[plan], first)
+            verdict = max(
+                verdict, _report(tiles, pointer_to(points, first), *outputs, width, count)
+            )
+        status[plan] = verdict
+    release(arena)
+
+
+@step
+def _fetch(field: Pointer, limit: ndarray, plan: int, steps: int, first: int, count: int) -> None:
+    """Lay `count` actuators out as tiles."""
+    given, lanes, width = samples(limit)[plan], lanes_of(field), limit.shape[2]
+    stride = width if limit.shape[1] > 1 else 0
+    for tile in range((count + lanes - 1) // lanes):
+        out, lane = pointer_to(field, tile * steps), tile * lanes
+        if width == 1:
             for k in range(steps):
-                point = load_some(z, at + k * width, used, z)
-                probe, extent = probe + point * 0, maximum(abs(point), extent)
-                put(work, Z, k * lanes, point)
-                put(work, LOWER, k * lanes, _fetch(lower, plan, k, lane, width))
-                put(work, UPPER, k * lanes, _fetch(upper, plan, k, lane, width))
-                put(work, RISE, k * lanes, _fetch(rise, plan, k, lane, width))
-                put(work, FALL, k * lanes, _fetch(fall, plan, k, lane, width))
-            miss, nan = tiles.reach(work, 0, steps, _fetch(previous, plan, 0, lane, width), tied)
-            gap, probe = maximum(where(real, miss, 0), gap), probe + nan
-            tiles.project(work, 0, steps, min(used, lanes), tied, scratch)
-            for k in range(steps):
-                found = get(work, X, k * lanes)
-                scale = maximum(where(real, abs(found), 0), scale)
-                store_some(x, at + k * width, used, found)
-                store_some(codes, at + k * width, used, get(work, CODE, k * lanes))
-        if total(probe) != 0:
-            status[plan] = Status.NOT_FINITE
-        elif largest(gap) > tol * min(largest(scale), tiles.far(z)):
-            status[plan] = Status.INFEASIBLE
-        elif largest(maximum(scale, extent)) > tiles.far(z) * np.finfo(z.dtype).eps / 8:
-            status[plan] = Status.MAX_CYCLES
+                out[k] = given[k * stride]
         else:
-            status[plan] = Status.CONVERGED
+            for k in range(steps):
+                out[k] = load_some(given, k * stride + first + lane, count - lane, given)
 
 
-_ONES = np.ones(BYTES, np.int8)
+@inline
+def _prepare(tiles: Tiles, count: int, tol: float, precision: float) -> int:
+    """Find what is within reach, from the previous commands in `x`. Returns a status."""
+    lanes, verdict = lanes_of(tiles.z), 0
+    for tile in range((count + lanes - 1) // lanes):
+        real = load_some(_ONES, 0, count - tile * lanes, tiles.z) != 0
+        if any_of(real & ~reach(tiles, tile, tiles.x[tile])):
+            verdict = max(verdict, _diagnose(tiles, tile, real, tol, precision))
+        for i in range(tile * tiles.steps, (tile + 1) * tiles.steps):
+            tiles.z[i] = tame(tiles.z[i])
+    return verdict
+
+
+@step
+def _diagnose(tiles: Tiles, tile: int, real: Any, tol: float, precision: float) -> int:
+    """The status of a tile that has a NaN, or a limit out of reach, if only by rounding."""
+    low = high = tiles.x[tile]
+    low_terms = high_terms = splat(low, 0)
+    slack, is_known, is_empty = precision + epsilon(low), low == low, abs(low) == np.inf
+    is_missed = is_empty
+    for i in range(tile * tiles.steps, (tile + 1) * tiles.steps):
+        lower, upper, rise, fall = tiles.lower[i], tiles.upper[i], tiles.rise[i], tiles.fall[i]
+        is_known = is_known & (lower == lower) & (upper == upper) & (rise == rise) & (fall == fall)
+        tiles.fall[i] = maximum(fall, -rise)
+        rise, fall = where(rise < far(low), rise, np.inf), where(fall < far(low), fall, np.inf)
+        is_empty = is_empty | (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        is_empty = is_empty | proves_empty(-rise - fall, abs(rise) + abs(fall), slack)
+        # A proof adds up the rate limits since the last bound, and so their terms too.
+        low_terms, high_terms = low_terms + abs(low) + abs(fall), high_terms + abs(high) + abs(rise)
+        above, below = low - fall - upper, lower - high - rise
+        is_empty = is_empty | proves_empty(above, low_terms + abs(upper), slack)
+        is_empty = is_empty | proves_empty(below, high_terms + abs(lower), slack)
+        is_missed = is_missed | (above > max(tol, 4 * slack) * (abs(low) + abs(fall) + abs(upper)))
+        is_missed = is_missed | (below > max(tol, 4 * slack) * (abs(high) + abs(rise) + abs(lower)))
+        low_terms = where(low - fall > lower, low_terms, 0)
+        high_terms = where(high + rise < upper, high_terms, 0)
+        low, high = clip(low - fall, lower, upper), clip(high + rise, lower, upper)
+    if any_of(real & ~is_known):
+        return Status.NOT_FINITE.value
+    if any_of(real & is_empty):
+        return Status.INFEASIBLE.value
+    return Status.MAX_CYCLES.value if any_of(real & is_missed) else Status.CONVERGED.value
+
+
+@inline
+def _report(tiles: Tiles, z: Pointer, x: Pointer, codes: Pointer, width: int, count: int) -> int:
+    lanes, verdict = lanes_of(z), 0
+    for tile in range((count + lanes - 1) // lanes):
+        used, size = count - tile * lanes, splat(z, 0)
+        for k in range(tiles.steps):
+            i, at = tile * tiles.steps + k, tile * lanes + k * width
+            size = size + abs(tiles.z[i]) + abs(tiles.x[i])
+            store_some(x, at, used, tiles.x[i])
+            store_some(codes, at, used, tiles.code[i])
+        if any_of(~(size < 0.5 * ceiling(size))):
+            verdict = max(verdict, _judge_extremes(tiles, tile, z, width, used))
+    return verdict
+
+
+@step
+def _judge_extremes(tiles: Tiles, tile: int, z: Pointer, width: int, used: int) -> int:
+    for k in range(tiles.steps):
+        if any_of(~(abs(load_some(z, tile * lanes_of(z) + k * width, used, z)) < np.inf)):
+            return Status.NOT_FINITE.value
+    real = load_some(_ONES, 0, used, z) != 0
+    return Status.MAX_CYCLES.value * any_of(real & ~is_tame(tiles, tile))
 
 
 @kernel
 def adjoint(queue: ndarray, gradient: ndarray, codes: ndarray, out: ndarray) -> None:
     """Average the gradient over each run of linked steps, or zero it if a limit holds the run."""
     _, steps, width = gradient.shape
-    lanes = lanes_of(gradient)
-    means = aligned_zeros(2 * steps, lanes, gradient.dtype)
+    arena, lanes = new_arena(), lanes_of(gradient)
+    means = as_vectors(as_type_of(floats(arena, 2 * steps * LANES), gradient))
+    links = pointer_to(means, steps)
     for plan in claim(queue):
         for lane in range(0, width, lanes):
             at, used = plan * steps * width + lane, width - lane
             summed = count = splat(gradient, 0)
             held = count == 0  # a link at the first step is to the previous command
             for k in range(steps):
-                code = load_some(codes, at + k * width, used, gradient)
-                link = where(code >= FALLING, FALLING, where(code >= RISING, RISING, 0))
-                linked = link != 0
+                linked, boxed = read_code(load_some(codes, at + k * width, used, gradient))
                 summed = where(linked, summed, 0) + load_some(gradient, at + k * width, used, out)
-                count, held = where(linked, count, 0) + 1, (linked & held) | (code != link)
-                store(means, 2 * k * lanes, where(held, 0, summed / count))
-                store(means, (2 * k + 1) * lanes, link)
+                count, held = where(linked, count, 0) + 1, (linked & held) | boxed
+                means[k], links[k] = where(held, 0, summed / count), where(linked, 1, 0)
             mean = link = splat(gradient, 0)
             for k in range(steps - 1, -1, -1):
-                mean = where(link != 0, mean, load(means, 2 * k * lanes))
-                link = load(means, (2 * k + 1) * lanes)
+                mean, link = where(link != 0, mean, means[k]), links[k]
                 store_some(out, at + k * width, used, mean)
+    release(arena)

@@ -1,186 +1,151 @@
 """One component's rows, restricted to the moves that keep the tight limits tight.
 
 Those moves shift each free run of linked steps as a whole. With one column of B per run, the
-curvature of the dual is B Bᵀ, and conjugate gradients solve with it.
+curvature of the dual is B Bᵀ.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy import ndarray, uint64
 
-from .components import Components
-from .jit import builder, inline, step
-from .tasks import stopped
-from .tiles import RISING
-from .vectors import LANES, load, splat, store, total
+from .components import ENTRIES, ROWS, SLOTS, Components
+from .jit import inline, step
+from .pointers import Arena, Pointer, as_type_of, floats, integers, pointer_to
+from .tiles import read_code
+from .vectors import LANE, LANES, as_vectors, load, splat, store_some, where
+
+_INDEX = np.zeros(1, np.int32)
 
 
 class Matrix(NamedTuple):
     """Compressed sparse rows."""
 
-    starts: ndarray
-    columns: ndarray
-    values: ndarray
+    starts: Pointer
+    columns: Pointer
+    values: Pointer
+
+
+class Component(NamedTuple):
+    height: int
+    actuators: int
+    steps: int
+    size: int
+    """How many slots it has."""
+    rows: Pointer
+    """Their numbers in the whole matrix."""
 
 
 class Face(NamedTuple):
     rows: Matrix
     """The component's rows, of unit length, over its slots."""
-    scales: ndarray
+    scales: Pointer
     """What each row was multiplied by."""
-    runs: ndarray
-    """Per slot: its run."""
-    weights: ndarray
-    """Per run: 1 / √length, or 0 if a limit holds it."""
-    members: ndarray
+    places: Pointer
+    """Per slot, as are the next two: its variable. A spare lane repeats the last actuator."""
+    runs: Pointer
+    """The slot at which its run starts."""
+    weights: Pointer
+    """1 / √length of its run, or 0 if a limit holds that."""
+    members: Pointer
     """The active rows."""
     reduced: Matrix
     """B."""
-    vectors: ndarray
-    pushed: ndarray
-
-
-GOAL, SOLUTION, DIAGONAL, DIRECTION, IMAGE = range(5)
-"""The `vectors`, each with one entry per active row."""
-
-
-@builder
-def _new_matrix(height: int, entries: int) -> Matrix:
-    return Matrix(
-        np.zeros(height + 1, uint64), np.zeros(entries + 1, np.uint32), np.zeros(entries + 1)
-    )
-
-
-@builder
-def new_face(most: ndarray) -> Face:
-    height, entries, slots = most[0], most[1], most[2]
-    return Face(
-        _new_matrix(height, entries),
-        np.zeros(height),
-        np.zeros(slots, np.uint32),
-        np.zeros(slots + 2),
-        np.zeros(height, np.int64),
-        _new_matrix(height, entries),
-        np.zeros((5, height + LANES)),
-        np.zeros(slots + 2 * LANES),
-    )
+    seen: Pointer
+    """Per run: its latest entry in B."""
 
 
 @inline
-def dot(matrix: Matrix, row: int, x: ndarray) -> float:
+def indices(arena: Arena, count: int) -> Pointer:
+    return as_type_of(floats(arena, count // 2 + 1), _INDEX)
+
+
+@step
+def _new_matrix(arena: Arena, height: int, entries: int) -> Matrix:
+    return Matrix(integers(arena, height + 1), indices(arena, entries), floats(arena, entries))
+
+
+@step
+def new_face(arena: Arena, most: Pointer) -> Face:
+    height, entries, slots = most[ROWS], most[ENTRIES], most[SLOTS]
+    per_slot = integers(arena, slots), indices(arena, slots), floats(arena, slots)
+    rows, reduced = _new_matrix(arena, height, entries), _new_matrix(arena, height, entries)
+    members, seen = integers(arena, height), indices(arena, slots)
+    return Face(rows, floats(arena, height), *per_slot, members, reduced, seen)
+
+
+@inline
+def dot(matrix: Matrix, row: int, x: Pointer) -> float:
     value = 0.0
-    for entry in range(matrix.starts[uint64(row)], matrix.starts[uint64(row + 1)]):
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
         value += matrix.values[entry] * x[matrix.columns[entry]]
     return value
 
 
 @inline
-def push(matrix: Matrix, row: int, amount: float, x: ndarray) -> None:
-    for entry in range(matrix.starts[uint64(row)], matrix.starts[uint64(row + 1)]):
+def push(matrix: Matrix, row: int, amount: float, x: Pointer) -> None:
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
         x[matrix.columns[entry]] += amount * matrix.values[entry]
 
 
-@inline
-def slot_of(actuator: int, steps: int) -> int:
-    return actuator // LANES * steps * LANES + actuator % LANES
-
-
 @step
-def take_rows(face: Face, layout: Components, component: int, values: ndarray) -> int:
-    """Copy in one component's rows, and return their number."""
-    first, rows = layout.row_starts[component], face.rows
-    height, offset = layout.row_starts[component + 1] - first, layout.entry_starts[first]
+def take_component(
+    face: Face, layout: Components, number: int, values: Pointer, steps: int, width: int
+) -> Component:
+    """Copy in one component's rows, and find its variables."""
+    starts, rows = pointer_to(layout.starts, 2 * number), face.rows
+    height, count = starts[2] - starts[0], starts[3] - starts[1]
+    entry_starts = pointer_to(layout.entry_starts, starts[0])
+    entries, slots = (
+        pointer_to(layout.entries, entry_starts[0]),
+        pointer_to(layout.slots, entry_starts[0]),
+    )
     for i in range(height):
-        start, end = layout.entry_starts[first + i], layout.entry_starts[first + i + 1]
+        end = rows.starts[i + 1] = entry_starts[i + 1] - entry_starts[0]
         squares = 0.0
-        for entry in range(start, end):
-            squares += values[layout.entries[entry]] ** 2
+        for entry in range(rows.starts[i], end):
+            value = rows.values[entry] = values[entries[entry]]
+            rows.columns[entry], squares = slots[entry], squares + value * value
         scale = face.scales[i] = 1.0 if squares == 0 else 1 / math.sqrt(squares) + squares * 0
-        for entry in range(start, end):
-            rows.columns[entry - offset] = layout.slots[entry]
-            rows.values[entry - offset] = values[layout.entries[entry]] * scale
-        rows.starts[i + 1] = end - offset
-    return height
+        for entry in range(rows.starts[i], end):
+            rows.values[entry] *= scale
+    actuators, lanes = pointer_to(layout.actuators, starts[1]), (count + LANES - 1) & -LANES
+    for lane in range(lanes):
+        slot, first = (lane & -LANES) * steps + lane % LANES, actuators[min(lane, count - 1)]
+        for k in range(steps):
+            face.places[slot + k * LANES] = first + k * width
+    return Component(height, count, steps, lanes * steps, pointer_to(layout.rows, starts[0]))
 
 
 @step
-def find_runs(face: Face, codes: ndarray, actuators: int, steps: int) -> int:
-    """Number the runs, and return how many there are."""
-    runs, count = face.runs, 0
-    for actuator in range(actuators):
-        first = slot_of(actuator, steps)
-        length, held = 0, False
-        for slot in range(first + (steps - 1) * LANES, first - 1, -LANES):
-            code = int(codes[uint64(slot)])
-            length, held = length + 1, held | (code % RISING != 0)
-            runs[uint64(slot)] = count
-            opens = code < RISING
-            # A held run keeps a number, with no weight, so that this loop need not branch.
-            face.weights[uint64(count)] = 0.0 if held or not opens else _inverse_root(length)
-            count, length, held = count + opens, length * (not opens), held & (not opens)
-        count += length > 0
-    return count
-
-
-@inline
-def _inverse_root(length: int) -> float:
-    return _ROOTS[uint64(length)] if length < len(_ROOTS) else 1 / math.sqrt(length)
-
-
-_ROOTS = 1 / np.sqrt(np.arange(64).clip(1))
+def find_runs(face: Face, part: Component, codes: Pointer) -> None:
+    weights = as_vectors(face.weights)
+    for first in range(0, part.size // LANES, part.steps):
+        run, length = load(LANE, 0) + first * LANES, splat(weights, 0)
+        held = length == 0  # a link at the first step is to the previous command
+        for i in range(first, first + part.steps):
+            linked, boxed = read_code(codes[i])
+            run = where(linked, run, load(LANE, 0) + i * LANES)
+            length, held = where(linked, length, 0) + 1, (linked & held) | boxed
+            store_some(face.runs, i * LANES, LANES, run)
+            weights[i] = where(held, 0, 1 / math.sqrt(length))
+        for i in range(first + part.steps - 1, first, -1):
+            weights[i - 1] = where(read_code(codes[i])[0], weights[i], weights[i - 1])
 
 
 @step
 def restrict(face: Face, count: int) -> None:
-    """Build B, and its squared row lengths, for the first `count` members."""
-    rows, reduced, size = face.rows, face.reduced, uint64(0)
+    """Build B for the first `count` members."""
+    rows, reduced, size = face.rows, face.reduced, 0
     for i in range(count):
-        row, squares = face.members[i], 0.0
+        row, start = face.members[i], size
         for entry in range(rows.starts[row], rows.starts[row + 1]):
-            run = face.runs[rows.columns[entry]]
-            value = rows.values[entry] * face.weights[run]
-            reduced.columns[size], reduced.values[size] = run, value
-            size, squares = size + uint64(value != 0), squares + value * value
-        reduced.starts[i + 1], face.vectors[DIAGONAL, i] = size, squares
-
-
-@step
-def solve(
-    face: Face, count: int, runs: int, damping: float, accuracy: float, budget: int, queue: ndarray
-) -> int:
-    """Solve (B Bᵀ + damping) SOLUTION = GOAL, to a residual of `accuracy`. Returns the steps."""
-    vectors, reduced, pushed = face.vectors, face.reduced, face.pushed
-    residual, solution, inverse = vectors[GOAL], vectors[SOLUTION], vectors[DIAGONAL]
-    direction, image = vectors[DIRECTION], vectors[IMAGE]
-    energy = squares = 0.0
-    for i in range(count):
-        inverse[i] = 1 / (inverse[i] + damping) if inverse[i] + damping > 0 else 0.0
-        solution[i], direction[i] = 0.0, residual[i] * inverse[i]
-        energy, squares = energy + residual[i] * direction[i], squares + residual[i] ** 2
-    for i in range(count, count + LANES):
-        residual[i] = solution[i] = inverse[i] = direction[i] = image[i] = 0.0
-    for taken in range(budget):
-        if not squares > accuracy**2 or stopped(queue):
-            return taken
-        for j in range(0, runs, LANES):
-            store(pushed, j, 0)
-        for i in range(count):
-            push(reduced, i, direction[uint64(i)], pushed)
-        curvature = 0.0
-        for i in range(count):
-            image[uint64(i)] = dot(reduced, i, pushed) + damping * direction[uint64(i)]
-            curvature += image[uint64(i)] * direction[uint64(i)]
-        if not curvature > 0:
-            return taken
-        length, energies, lengths = energy / curvature, splat(image, 0), splat(image, 0)
-        for i in range(0, count, LANES):
-            rest = load(residual, i) - load(image, i) * length
-            store(solution, i, load(solution, i) + load(direction, i) * length)
-            store(residual, i, rest)
-            energies, lengths = energies + rest * rest * load(inverse, i), lengths + rest * rest
-        turn, energy, squares = total(energies) / energy, total(energies), total(lengths)
-        for i in range(0, count, LANES):
-            store(direction, i, load(residual, i) * load(inverse, i) + load(direction, i) * turn)
-    return budget
+            slot = rows.columns[entry]
+            run, value = face.runs[slot], rows.values[entry] * face.weights[slot]
+            earlier = face.seen[run]
+            if (start <= earlier) & (earlier < size) & (reduced.columns[earlier] == run):
+                reduced.values[earlier] += value
+            else:
+                reduced.columns[size], reduced.values[size], face.seen[run] = run, value, size
+                size += value != 0
+        reduced.starts[i + 1] = size

@@ -13,11 +13,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 from .internals import cpu_features
 from .jit import builder as _builder
-from .jit import intrinsic
+from .jit import inline, intrinsic
 from .pointers import first_entry
 
 # A vector wider than the registers would spill, and its masks would be packed and unpacked.
@@ -26,6 +26,7 @@ LANES = BYTES // 8
 """In float64."""
 WIDE = 4 * LANES
 """Sums over this many lanes at once hide the latency of each addition."""
+LANE = np.arange(LANES, dtype=np.float64)
 _ALIGNMENT = ir.IntType(32)(1)
 
 
@@ -52,6 +53,8 @@ class _Model(models.PrimitiveModel):
 
 
 def _vector_of(dtype: Any) -> Vector:
+    if isinstance(dtype, Vector):
+        return dtype
     return Vector(dtype, BYTES * 8 // dtype.bitwidth)
 
 
@@ -65,6 +68,11 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> 
     if isinstance(given, Vector):
         return value
     return _repeat(builder, context.cast(builder, value, given, kind.dtype), kind.lanes)
+
+
+@lower_cast(types.Number, Vector)
+def _from_scalar(context: Any, builder: Any, given: Any, kind: Vector, value: Any) -> Any:
+    return _widen(context, builder, value, given, kind)
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -182,6 +190,72 @@ def splat(_: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
+def splat_wide(_: Any, value: Any) -> Any:
+    kind = Vector(types.float64, WIDE)
+    return kind(value), lambda context, builder, _, given: _widen(
+        context, builder, *given, value, kind
+    )
+
+
+def _recast(memory: Any, dtype: Any) -> Any:
+    kind = types.CPointer(dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = first_entry(context, builder, memory, arguments[0])
+        return builder.bitcast(address, context.get_value_type(kind))
+
+    return kind(memory), emit
+
+
+@intrinsic
+def as_vectors(_: Any, memory: Any) -> Any:
+    """Aligned memory, with a whole vector at each index."""
+    return _recast(memory, _vector_of(memory.dtype))
+
+
+@intrinsic
+def as_scalars(_: Any, memory: Any) -> Any:
+    return _recast(memory, memory.dtype.dtype)
+
+
+def _addresses(context: Any, builder: Any, memory: Any, arguments: Any) -> tuple[Any, list[Any]]:
+    dtype = memory.dtype.dtype if isinstance(memory.dtype, Vector) else memory.dtype
+    address = first_entry(context, builder, memory, arguments[0])
+    first = builder.bitcast(address, context.get_data_type(dtype).as_pointer())
+    places = [builder.extract_element(arguments[1], lane) for lane in _LANE_NUMBERS]
+    return dtype, [builder.gep(first, [builder.fptosi(p, ir.IntType(64))]) for p in places]
+
+
+_LANE_NUMBERS = [ir.IntType(32)(lane) for lane in range(LANES)]
+
+
+@intrinsic
+def gather(_: Any, memory: Any, places: Any) -> Any:
+    """The scalar at each lane's own flat index. Both it and the index are float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        dtype, addresses = _addresses(context, builder, memory, arguments)
+        found = arguments[1].type(ir.Undefined)
+        for lane, address in zip(_LANE_NUMBERS, addresses, strict=True):
+            entry = context.cast(builder, builder.load(address), dtype, types.float64)
+            found = builder.insert_element(found, entry, lane)
+        return found
+
+    return places(memory, places), emit
+
+
+@intrinsic
+def scatter(_: Any, memory: Any, places: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        dtype, addresses = _addresses(context, builder, memory, arguments)
+        for lane, address in zip(_LANE_NUMBERS, addresses, strict=True):
+            entry = builder.extract_element(arguments[2], lane)
+            builder.store(context.cast(builder, entry, types.float64, dtype), address)
+
+    return types.void(memory, places, value), emit
+
+
+@intrinsic
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     kind = _vector_of(types.float64 if mask.lanes == BYTES // 8 else types.float32)
 
@@ -211,6 +285,17 @@ def blank(_: Any, mask: Any, value: Any) -> Any:
         return builder.bitcast(ones, arguments[1].type)
 
     return value(mask, value), emit
+
+
+@intrinsic
+def is_blank(_: Any, value: Any) -> Any:
+    """The mask back from `blank(mask, 0)`. It reads only the sign bit, as a blend does."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = ir.VectorType(ir.IntType(value.dtype.bitwidth), value.lanes)
+        return builder.icmp_signed("<", builder.bitcast(arguments[0], bits), bits(None))
+
+    return Vector(types.boolean, value.lanes)(value), emit
 
 
 def _binary(emit_operation: Callable[..., Any], gives_mask: bool = False) -> Any:
@@ -268,6 +353,12 @@ def _fusable(name: str) -> Callable[..., Any]:
 # Where either operand is NaN, these two give the second.
 minimum, maximum = intrinsic(_binary(_pick("<"))), intrinsic(_binary(_pick(">")))
 total, largest = _fold(_fusable("fadd")), _fold(_pick(">"))
+
+
+@inline
+def clip(value: Any, low: Any, high: Any) -> Any:
+    return minimum(maximum(value, low), high)
+
 
 _BINARY: dict[Any, Any] = {
     operator.add: _binary(_fusable("fadd")),

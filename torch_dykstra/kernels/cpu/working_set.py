@@ -1,217 +1,246 @@
-"""A Cholesky factor of the Gram matrix of a changing set of dense rows.
+"""The working set of an active-set method, with a Cholesky factor of its rows' Gram matrix.
 
 The constraints are the unit rows of A, then one row of the identity for each bounded variable.
-Vectors over constraints, and over variables, are padded with zeros to whole SIMD vectors.
+Vectors over constraints, and over variables, are padded with zeros to whole wide vectors.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-from numpy import ndarray
-
-from .jit import builder, inline, step
-from .vectors import LANES, aligned_zeros, load, load_some, splat, store, total
+from .jit import inline, step
+from .pointers import Arena, Pointer, Table, floats, integers, new_table
+from .vectors import LANES, WIDE, load, load_some, load_wide, splat, splat_wide, store, total
 
 DEPENDENT = 1e-12
-"""A row depends on the basis if its squared distance from their span is below this."""
+"""A row depends on the members if its squared distance from their span is below this."""
+
+SIZE, SHARED, FIRST, LAST, SLOTS = range(5)
+"""The `counts`: of members; of those at the front that the whole batch shares; the range of
+constraints that can still join; and the rows of the cache."""
 
 
-class Basis(NamedTuple):
-    rows: ndarray
-    columns: ndarray
+class WorkingSet(NamedTuple):
+    height: int
+    width: int
+    constraints: int
+    counts: Pointer
+    rows: Table
+    columns: Table
     """The transpose of `rows`."""
-    scales: ndarray
+    scales: Pointer
     """What each row was multiplied by."""
-    members: ndarray
-    """The constraints in the basis, in order. Those that the whole batch shares come first."""
-    table: ndarray
+    members: Pointer
+    table: Table
     """Row j: the products of every constraint with the j-th orthonormal direction."""
-    factor: ndarray
-    """The lower triangle L, with the reciprocal on the diagonal. L[j, i] = table[i, members[j]]."""
-    cache: ndarray
+    factor: Table
+    """The lower triangle L, with the reciprocal on the diagonal. L[j][i] = table[i][members[j]]."""
+    cache: Table
     """Rows of the Gram matrix, less the part that the shared members explain."""
-    cached: ndarray
-    order: ndarray
-    """0, 1, 2, ..."""
-    weights: ndarray
+    cached: Pointer
+    picks: Pointer
+    weights: Pointer
+    unwanted: Pointer
 
 
 @inline
 def padded(size: int) -> int:
-    return (size + LANES - 1) // LANES * LANES
+    return (size + WIDE - 1) & -WIDE
 
 
-@builder
-def new_basis(height: int, width: int, boxed: bool, shared: bool) -> Basis:
-    count = height + width * boxed
-    across, most = padded(count), min(count, width) + 1
-    rows, columns = aligned_zeros(count, padded(width)), aligned_zeros(width, across)
+@inline
+def _cache_rows(constraints: int) -> int:
+    return min(constraints, 2**22 // (constraints + 1) + 1)
+
+
+@step
+def new_working_set(arena: Arena, height: int, width: int, boxed: bool, shared: bool) -> WorkingSet:
+    constraints = height + width * boxed
+    across, most = padded(constraints), min(constraints, width) + 1
+    longest, slots = padded(max(constraints, width) + 1), _cache_rows(constraints) * shared
+    rows, columns = new_table(arena, constraints, padded(width)), new_table(arena, width, across)
+    counts, scales = integers(arena, 5), floats(arena, across)
+    counts[LAST] = across
     for j in range(width * boxed):
-        rows[height + j, j] = columns[j, height + j] = 1.0
-    slots = min(count, 2**22 // across + 1) if shared else 0
-    scales, order = np.zeros(across), np.zeros(max(count, width) + 1, np.int64)
-    for i in range(across):
-        scales[i] = 1.0
-    for i in range(len(order)):
-        order[i] = i
-    return Basis(
+        rows[height + j][j] = columns[j][height + j] = scales[height + j] = 1.0
+    return WorkingSet(
+        height,
+        width,
+        constraints,
+        counts,
         rows,
         columns,
         scales,
-        np.zeros(most, np.int64),
-        aligned_zeros(most, across),
-        aligned_zeros(most, padded(most)),
-        aligned_zeros(slots, across),
-        np.zeros(slots, np.int64),
-        order,
-        aligned_zeros(1, padded(max(count, width) + 1))[0],
+        integers(arena, most),
+        new_table(arena, most, across),
+        new_table(arena, most, padded(most)),
+        new_table(arena, slots, across),
+        integers(arena, slots),
+        integers(arena, longest),
+        floats(arena, longest),
+        floats(arena, across),
     )
 
 
-@inline
-def take_matrix(basis: Basis, matrix: ndarray) -> None:
-    height, width = matrix.shape
-    for i in range(height):
-        squares = splat(matrix, 0)
+@step
+def take_matrix(work: WorkingSet, matrix: Pointer) -> None:
+    width = work.width
+    for i in range(work.height):
+        row, squares = work.rows[i], splat(matrix, 0)
         for j in range(0, width, LANES):
             entries = load_some(matrix, i * width + j, width - j, matrix)
+            store(row, j, entries)
             squares = squares + entries * entries
         length = total(squares)
-        scale = 1.0 if length == 0 else 1 / math.sqrt(length) + length * 0
-        basis.scales[i] = scale
-        for j in range(0, width, LANES):
-            entries = load_some(matrix, i * width + j, width - j, matrix)
-            store(basis.rows, i * basis.rows.shape[1] + j, entries * scale)
+        scale = work.scales[i] = 1.0 if length == 0 else 1 / math.sqrt(length) + length * 0
         for j in range(width):
-            basis.columns[j, i] = matrix[i, j] * scale
+            row[j] = work.columns[j][i] = row[j] * scale
+
+
+@step
+def share(work: WorkingSet, common: Pointer) -> None:
+    """Factorise, once, the rows that every sample holds, and leave them out of later updates."""
+    admit(work, common)
+    first, last = 0, work.constraints
+    while first < last and common[first] != 0:
+        first += 1
+    while first < last and common[last - 1] != 0:
+        last -= 1
+    counts = work.counts
+    counts[FIRST], counts[LAST] = first & -WIDE, padded(last)
+    counts[SHARED], counts[SLOTS] = counts[SIZE], _cache_rows(work.constraints)
 
 
 @inline
-def combine(
-    out: ndarray,
-    start: ndarray,
-    sign: float,
-    weights: ndarray,
-    table: ndarray,
-    picks: ndarray,
-    first: int,
-    last: int,
+def _pick(work: WorkingSet, weights: Pointer, first: int, last: int) -> int:
+    """List the weights that are not zero, and return how many there are."""
+    count = 0
+    for j in range(first, last):
+        work.picks[count], work.weights[count] = j, weights[j]
+        count += weights[j] != 0
+    return count
+
+
+@step
+def _combine(
+    work: WorkingSet,
+    weights: Pointer,
+    rows: Table,
+    shape: tuple[int, int],
+    out: Pointer,
+    terms: Pointer,
 ) -> None:
-    """out = start + sign Σ weights[j] table[picks[j]], over j from `first` up to `last`."""
-    size, i = table.shape[1], 0
-    # Four sums at a time hide the latency of each addition.
-    while i + 4 * LANES <= size:
-        a = b = c = d = splat(out, 0)
-        for j in range(first, last):
-            at, weight = picks[np.uint64(j)] * size + i, weights[np.uint64(j)]
-            a, b = a + load(table, at) * weight, b + load(table, at + LANES) * weight
-            c, d = (
-                c + load(table, at + 2 * LANES) * weight,
-                d + load(table, at + 3 * LANES) * weight,
-            )
-        store(out, i, load(start, i) + a * sign)
-        store(out, i + LANES, load(start, i + LANES) + b * sign)
-        store(out, i + 2 * LANES, load(start, i + 2 * LANES) + c * sign)
-        store(out, i + 3 * LANES, load(start, i + 3 * LANES) + d * sign)
-        i += 4 * LANES
-    while i < size:
-        a = splat(out, 0)
-        for j in range(first, last):
-            a = a + load(table, picks[np.uint64(j)] * size + i) * weights[np.uint64(j)]
-        store(out, i, load(start, i) + a * sign)
-        i += LANES
+    count = _pick(work, weights, 0, shape[0])
+    for i in range(0, shape[1], WIDE):
+        value = size = splat_wide(0)
+        for j in range(count):
+            entries, weight = load_wide(rows[work.picks[j]], i), work.weights[j]
+            value, size = value + entries * weight, size + abs(entries) * abs(weight)
+        store(out, i, value)
+        store(terms, i, size)
 
 
 @inline
-def multiply(basis: Basis, x: ndarray, out: ndarray) -> None:
-    """The value of every constraint at `x`."""
-    for i in range(0, len(out), LANES):
-        store(out, i, 0)
-    combine(out, out, 1.0, x, basis.columns, basis.order, 0, basis.columns.shape[0])
+def multiply(work: WorkingSet, x: Pointer, out: Pointer, terms: Pointer) -> None:
+    """A x and |A| |x|, over every constraint."""
+    _combine(work, x, work.columns, (work.width, work.constraints), out, terms)
+
+
+@inline
+def multiply_transposed(work: WorkingSet, y: Pointer, out: Pointer, terms: Pointer) -> None:
+    _combine(work, y, work.rows, (work.constraints, work.width), out, terms)
 
 
 @step
-def reduce(basis: Basis, p: int, shared: int, size: int) -> float:
-    """Put in table[size] the products with the part of row `p` that the basis does not span.
+def _orthogonalise(
+    work: WorkingSet, p: int, first: int, last: int, start: Pointer, out: Pointer
+) -> None:
+    """Take from a row of the Gram matrix what these members explain, and note its coordinates."""
+    coordinates, count = work.factor[work.counts[SIZE]], 0
+    for j in range(first, last):
+        weight = coordinates[j] = work.table[j][p]
+        work.picks[count], work.weights[count] = j, weight
+        count += weight != 0
+    for i in range(work.counts[FIRST], work.counts[LAST], WIDE):
+        rest = load_wide(start, i)
+        for j in range(count):
+            rest = rest - load_wide(work.table[work.picks[j]], i) * work.weights[j]
+        store(out, i, rest)
 
-    Returns that part's squared length. Row `size` of the factor gets the row's coordinates.
+
+@step
+def reduce(work: WorkingSet, p: int) -> float:
+    """Fill the table's next row with the products with the part of row `p` that no member spans.
+
+    Returns that part's squared length. The factor's next row gets the row's coordinates.
     """
-    table, out, coordinates = basis.table, basis.table[size], basis.factor[size]
-    for j in range(size):
-        coordinates[j] = table[j, p]
-    start = out
-    if shared >= 0 and len(basis.cached):
-        slot = p % len(basis.cached)
-        start = basis.cache[slot]
-        if basis.cached[slot] != p + 1:
-            basis.cached[slot] = p + 1
-            multiply(basis, basis.rows[p], start)
-            combine(start, start, -1.0, coordinates, table, basis.order, 0, shared)
-    else:
-        multiply(basis, basis.rows[p], out)
-    combine(out, start, -1.0, coordinates, table, basis.order, max(shared, 0), size)
-    return out[p] if size + 1 < len(basis.members) else 0.0
+    size, shared, slots = work.counts[SIZE], work.counts[SHARED], work.counts[SLOTS]
+    slot = p if p < slots else p % max(slots, 1)
+    start = work.cache[slot] if slots else work.table[size]
+    if not slots or work.cached[slot] != p + 1:
+        multiply(work, work.rows[p], start, work.unwanted)
+        if slots:
+            work.cached[slot] = p + 1
+            _orthogonalise(work, p, 0, shared, start, start)
+    _orthogonalise(work, p, shared, size, start, work.table[size])
+    return work.table[size][p] if size < work.width else 0.0
 
 
 @inline
-def append(basis: Basis, p: int, size: int, pivot: float) -> int:
+def append(work: WorkingSet, p: int, pivot: float) -> None:
     """Make the row that was last reduced a member."""
-    inverse, at = 1 / math.sqrt(pivot), size * basis.table.shape[1]
-    for i in range(at, at + basis.table.shape[1], LANES):
-        store(basis.table, i, load(basis.table, i) * inverse)
-    basis.members[size], basis.factor[size, size] = p, inverse
-    return size + 1
+    size, inverse = work.counts[SIZE], 1 / math.sqrt(pivot)
+    row = work.table[size]
+    for i in range(work.counts[FIRST], work.counts[LAST], WIDE):
+        store(row, i, load_wide(row, i) * inverse)
+    work.members[size], work.factor[size][size], work.counts[SIZE] = p, inverse, size + 1
 
 
 @step
-def admit(basis: Basis, wanted: ndarray, shared: int, size: int) -> int:
-    """Append the wanted rows that are independent. `shared` is -1 while those are chosen."""
+def admit(work: WorkingSet, wanted: Pointer) -> None:
+    """Append the wanted rows that are independent."""
     # Rows that are close to the span wait, since each would spoil the pivots after it.
-    for least in (1e-3, DEPENDENT):
+    least, waiting = 1e-3, True
+    while waiting:
         waiting = False
-        for p in range(len(basis.rows)):
-            if wanted[p]:
-                pivot = reduce(basis, p, shared, size)
+        for p in range(work.constraints):
+            if wanted[p] > 0:
+                pivot = reduce(work, p)
                 if pivot > least:
-                    size = append(basis, p, size, pivot)
-                wanted[p] = DEPENDENT < pivot <= least
-                waiting |= wanted[p]
-        if not waiting:
-            break
-    return size
+                    append(work, p, pivot)
+                if DEPENDENT < pivot <= least:
+                    waiting = True
+                else:
+                    wanted[p] = -1
+        least = DEPENDENT
 
 
 @step
-def remove(basis: Basis, place: int, size: int) -> int:
+def remove(work: WorkingSet, place: int) -> None:
     """Drop a member, and restore the triangle by Givens rotations."""
-    table, members, across = basis.table, basis.members, basis.table.shape[1]
-    for j in range(place, size - 1):
+    table, members = work.table, work.members
+    work.counts[SIZE] -= 1
+    for j in range(place, work.counts[SIZE]):
         p = members[j] = members[j + 1]
-        inverse = 1 / math.sqrt(table[j, p] ** 2 + table[j + 1, p] ** 2)
-        cosine, sine = table[j, p] * inverse, table[j + 1, p] * inverse
-        for i in range(j * across, (j + 1) * across, LANES):
-            a, b = load(table, i), load(table, i + across)
-            store(table, i, a * cosine + b * sine)
-            store(table, i + across, b * cosine - a * sine)
-        for i in range(j):
-            basis.factor[j, i] = table[i, p]
-        basis.factor[j, j] = inverse
-    return size - 1
+        upper, lower = table[j], table[j + 1]
+        inverse = 1 / math.sqrt(upper[p] * upper[p] + lower[p] * lower[p])
+        cosine, sine = upper[p] * inverse, lower[p] * inverse
+        for i in range(work.counts[FIRST], work.counts[LAST], LANES):
+            a, b = load(upper, i), load(lower, i)
+            store(upper, i, a * cosine + b * sine)
+            store(lower, i, b * cosine - a * sine)
+        for i in range(work.counts[SHARED], j):
+            work.factor[j][i] = table[i][p]
+        work.factor[j][j] = inverse
 
 
-@inline
-def copy(out: ndarray, source: ndarray, size: int) -> None:
-    for i in range(0, size, LANES):
-        store(out, i, load(source, i))
-
-
-@inline
-def solve_upper(basis: Basis, given: ndarray, out: ndarray, first: int, size: int) -> None:
-    """out ← L⁻ᵀ given, from entry `first` on."""
-    factor, values = basis.factor, basis.weights
-    copy(values, given, size)
-    for j in range(size - 1, first - 1, -1):
-        found = out[j] = values[j] * factor[j, j]
-        for i in range(first // LANES * LANES, j, LANES):
-            store(values, i, load(values, i) - load(factor, j * factor.shape[1] + i) * found)
+@step
+def solve_upper(work: WorkingSet, given: Pointer, out: Pointer) -> None:
+    """L⁻ᵀ given, for the members that are not shared."""
+    size, shared, rest = work.counts[SIZE], work.counts[SHARED], work.weights
+    for i in range(shared & -LANES, size, LANES):
+        store(rest, i, load(given, i))
+    for j in range(size - 1, shared - 1, -1):
+        row = work.factor[j]
+        found = out[j] = rest[j] * row[j]
+        for i in range(shared & -LANES, j, LANES):
+            store(rest, i, load(rest, i) - load(row, i) * found)

@@ -13,9 +13,10 @@ from ...linalg.samples import per_sample
 from ...problem import Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
 from ...standard_form import check_memory, spread, stack_intervals, stack_matrices
-from .arrays import array, table, tensors
+from .arrays import adjoint_of, array, solution, table
 
-_BELOW, _ZERO, _NO_ROWS = np.full((1, 1), -math.inf), np.zeros((1, 1)), np.zeros(0, bool)
+_BELOW, _ZERO, _ABOVE = (np.full((1, 1), value) for value in (-math.inf, 0.0, math.inf))
+_NO_ROWS = np.zeros(0, np.int8)
 
 
 def applies(problem: Problem) -> bool:
@@ -31,55 +32,88 @@ def applies(problem: Problem) -> bool:
     return not is_wide and uses_kernels(problem.z)
 
 
-def _needs_no_stacking(problem: Problem) -> bool:
-    """Stacking costs more than a small solve."""
-    return problem.axes == len(problem.rows) == 1 and problem.rows[0].offset is None
+class Kernel:
+    """A problem's rows as arrays, and its bounds too if there are `settings` to solve it with."""
+
+    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+        z, rows = problem.z, problem.rows
+        matrix = rows[0].map if len(rows) == 1 else stack_matrices(problem)
+        given = per_sample(matrix.matrix, z.shape[:1], 2)
+        check_memory(*given.shape)
+        self.matrix = np.ascontiguousarray(array(given.double()))
+        self.count, (_, self.height, self.width) = z.shape[0], self.matrix.shape
+        self.adjoint_tol = max(1e-11, 32 * torch.finfo(z.dtype).eps)
+        if settings is not None:
+            self.bounds, self.tol = _bounds(problem), max(settings.slack, 1e-14)
+
+    def solve(self, z: ndarray, start: ndarray | None = None) -> tuple[ndarray, ...]:
+        flat, rows = (self.count, self.width), (self.count, self.height)
+        x, codes, sides = np.empty(flat), np.empty(flat, np.int8), np.empty(rows, np.int8)
+        y = np.zeros(rows) if start is None else start.copy()
+        status, cycles = self._run(z, self.bounds, self.tol, False, x, y, sides, codes)
+        if z.ndim != 2:
+            x, codes = x.reshape(z.shape), codes.reshape(z.shape)
+        return x, y, sides, codes, status, cycles
+
+    def adjoint(
+        self, g: ndarray, sides: ndarray, codes: ndarray, h: ndarray | None = None
+    ) -> tuple[ndarray, ndarray, ndarray]:
+        flat, targets = (self.count, self.width), _ZERO if h is None else h
+        v, mu, box = (
+            np.empty(flat),
+            np.zeros(sides.shape),
+            _ZERO if np.count_nonzero(codes) else table(None),
+        )
+        bounds = (targets, targets, box, box)
+        status, _ = self._run(g, bounds, self.adjoint_tol, True, v, mu, sides, codes.reshape(flat))
+        return v.reshape(g.shape), mu, status
+
+    def _run(
+        self, z: ndarray, bounds: tuple[ndarray, ...], tol: float, on_face: bool, *outputs: ndarray
+    ) -> tuple[ndarray, ndarray]:
+        """The status and the cycles."""
+        z = np.ascontiguousarray(z, np.float64).reshape(self.count, self.width)
+        status, cycles = np.empty(self.count, np.int64), np.empty(self.count, np.int64)
+        self._launch(z, bounds, tol, on_face, *outputs, status, cycles)
+        return status, cycles
+
+    def _launch(
+        self, z: ndarray, bounds: tuple[ndarray, ...], tol: float, on_face: bool, *outputs: ndarray
+    ) -> None:
+        common = _NO_ROWS
+        if len(self.matrix) == 1 < self.count:
+            is_held = outputs[2].all(0) if on_face else (bounds[0] == bounds[1]).all(0)
+            common = (is_held & np.ones(self.height, bool)).view(np.int8)
+        constraints = self.height + self.width * (bounds[2].shape[1] > 0)
+        seconds = 2e-6 + 6e-12 * constraints * min(constraints, self.width) * (self.width + 100)
+        given = (z, self.matrix, *bounds, common, tol, on_face)
+        threads.run(active_set.project, self.count, seconds, *given, *outputs)
 
 
-def _dense_matrix(problem: Problem) -> tuple[ndarray, float]:
-    """The matrix with one batch axis, and the seconds that a sample takes."""
-    rows = problem.rows[0].map if len(problem.rows) == 1 else stack_matrices(problem)
-    given = per_sample(rows.matrix, problem.z.shape[:1], 2)
-    stored, height, width = given.shape
-    check_memory(stored, height, width)
-    matrix = np.ascontiguousarray(array(given.double()))
-    count = height + bool(problem.bounds) * width
-    return matrix, 2e-6 + 1e-11 * count * min(count, width) * (width + 100)
-
-
-def solve(problem: Problem, settings: Settings) -> Solution:
-    z, start, (lower, upper) = problem.z, settings.start, problem.box()
-    matrix, seconds = _dense_matrix(problem)
-    shape, count, height = z.shape, z.shape[0], matrix.shape[1]
-    if _needs_no_stacking(problem):
+def _bounds(problem: Problem) -> tuple[ndarray, ...]:
+    """Those of the rows, and then those of the box."""
+    lower, upper = problem.box()
+    # Stacking costs more than a small solve.
+    if problem.axes == len(problem.rows) == 1 and problem.rows[0].offset is None:
         row_lower, row_upper = problem.rows[0].set
     else:
         row_lower, row_upper, _ = stack_intervals(problem)
-        lower, upper = (t if t is None else spread(t, z) for t in (lower, upper))
+        lower, upper = (t if t is None else spread(t, problem.z) for t in (lower, upper))
     low = _BELOW if row_lower is None else table(row_lower)
-    high = -_BELOW if row_upper is None else table(row_upper)
-    # Rows that the caller's rounding made inconsistent need only hold to that rounding.
-    accuracy = max(1e-3 * settings.tol, 1e-14, min(settings.tol, 8 * settings.precision))
-    common = _NO_ROWS
-    if len(matrix) == 1 < count:
-        common = (low == high).all(0) & np.ones(height, bool)
-    x, codes = np.empty(shape), np.empty(shape, np.int8)
-    held = np.zeros((count, height)) if start is None else table(start).copy()
-    sides = np.empty((count, height), np.int8)
-    status, cycles = np.empty(count, np.int64), np.empty(count, np.int64)
-    given = (table(z), matrix, low, high, table(lower), table(upper), common, accuracy)
-    outputs = (x.reshape(count, -1), held, sides, codes.reshape(count, -1), status, cycles)
-    threads.run(active_set.project, count, seconds, *given, *outputs)
-    return Solution(*tensors(z.dtype, x, held, sides, codes, status, cycles))
+    return low, _ABOVE if row_upper is None else table(row_upper), table(lower), table(upper)
 
 
-def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+bind = Kernel
+
+
+def solve(problem: Problem, settings: Settings, bind: type[Kernel] = bind) -> Solution:
+    start = None if settings.start is None else table(settings.start)
+    return solution(problem.z, *bind(problem, settings).solve(array(problem.z), start))
+
+
+def adjoint(
+    problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None, bind: type[Kernel] = bind
+) -> Adjoint:
     sides, codes = (np.ascontiguousarray(array(t)) for t in active[:2])  # type: ignore[arg-type]
-    (matrix, seconds), count = _dense_matrix(problem), len(sides)
-    common = sides.all(0) if len(matrix) == 1 < count else _NO_ROWS
-    v, mu, unsolved = np.empty(g.shape), np.empty(sides.shape), np.zeros(count, bool)
-    accuracy, boxed = max(1e-11, 32 * torch.finfo(g.dtype).eps), bool(np.count_nonzero(codes))
-    given = (table(g), _ZERO if h is None else table(h), matrix, sides, codes.reshape(count, -1))
-    outputs = (v.reshape(count, -1), mu, unsolved)
-    threads.run(active_set.adjoint, count, seconds / 2, *given, boxed, common, accuracy, *outputs)
-    return Adjoint(*tensors(g.dtype, v, mu, unsolved))
+    targets = None if h is None else table(h)
+    return adjoint_of(g, *bind(problem).adjoint(array(g), sides, codes, targets))

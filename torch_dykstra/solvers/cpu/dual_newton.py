@@ -18,7 +18,7 @@ from ...standard_form import spread, stack_intervals, stack_matrices
 from ...status import Status
 from ..rate_limits import Limits
 from . import active_set
-from .arrays import array, table, tensors
+from .arrays import adjoint_of, array, solution, table
 
 
 def applies(problem: Problem) -> bool:
@@ -32,14 +32,14 @@ def _layout(
     """The sparse kernels' first arguments, the entries, the components, and seconds for each."""
     values, size = array(rows.matrix), math.prod(sample)
     if rows.indices is None:
-        indices = np.stack(np.divmod(np.arange(rows.height * size), size))
-        values = values.reshape(len(values), -1)
+        indices = np.stack((values != 0).any(0).nonzero())
+        values = np.ascontiguousarray(values[:, indices[0], indices[1]])
     else:
         indices = np.ascontiguousarray(array(rows.indices))
     steps, width = sample[-2:] if rated else (1, size)
     layout = analyse(indices, rows.height, size, steps, width)
-    parts = len(layout.row_starts) - 1
-    return (layout, steps, width), values, parts, 2e-7 * (values.shape[1] + size) / parts
+    parts = len(layout.starts) - 1
+    return (layout, steps, width), values, parts, 1.5e-7 * (values.shape[1] + size) / parts
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
@@ -51,18 +51,22 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     )
     sides = np.empty(held.shape, np.int8)
     layout, values, parts, seconds = _layout(rows, sample, problem.rates is not None)
-    limits = [t if t is None else spread(t, z) for t in limits]
+    limits = [t if t is None or t.ndim == 0 else spread(t, z) for t in limits]
     previous = None if previous is None else spread(previous, z, 0.0, (*sample[:-2], sample[-1]))
-    bounds, accuracy = map(table, stack_intervals(problem)[:2]), max(1e-3 * settings.tol, 1e-14)
+    bounds = map(table, stack_intervals(problem)[:2])
     given = (*layout, table(z), values, *bounds, tuple(map(table, (*limits, previous))))
     outputs = (x.reshape(count, -1), held, sides, codes.reshape(count, -1))
     taken = np.zeros((count, parts), np.int64)
-    budget = (accuracy, settings.max_cycles)
-    threads.run(
-        dual_newton.project, taken.size, seconds, *given, *budget, *outputs, taken.reshape(-1)
-    )
+    budget = (max(settings.slack, 1e-14), settings.max_cycles)
+    arguments = (*given, *budget, *outputs, taken.reshape(-1))
+    # If the first samples of a batch defeat the kernel, the rest go straight to the next solver.
+    trial = 2 * parts * (count >= 16)
+    if trial:
+        threads.run(dual_newton.project, trial, seconds, 0, *arguments)
+    if not trial or taken[:2].all(1).any():
+        threads.run(dual_newton.project, taken.size - trial, seconds, trial, *arguments)
     status = ~taken.all(1) * int(Status.MAX_CYCLES)
-    return Solution(*tensors(z.dtype, x, held, sides, codes, status, taken.max(1)))
+    return solution(z, x, held, sides, codes, status, taken.max(1))
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
@@ -76,4 +80,4 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     outputs = (v.reshape(count, -1), mu, failed.reshape(-1))
     given = (*layout, table(g), aims, values, *face)
     threads.run(dual_newton.adjoint, failed.size, seconds / 4, *given, *outputs)
-    return Adjoint(*tensors(g.dtype, v, mu, np.any(failed, axis=1)))
+    return adjoint_of(g, v, mu, failed.any(1))

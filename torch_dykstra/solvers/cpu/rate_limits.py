@@ -25,9 +25,52 @@ def applies(problem: Problem) -> bool:
     return reference.applies(problem) and uses_kernels(problem.z)
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    x, codes, status = project(problem.z, Limits.of(problem), settings.slack)
-    return reference.solution(problem.z, x, codes, status, bool(np.count_nonzero(status.numpy())))
+class Kernel:
+    """A problem's limits as arrays of (plans, steps, actuators), in the dtype of `z`."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        z, limits, rated = problem.z, Limits.of(problem), problem.rates is not None
+        self.problem, self.settings = problem, settings
+        self.shape, self.batch = _plans(z.shape, rated), z.shape[: -1 - rated]
+        self.dtype = np.float32 if z.dtype == torch.float32 else np.float64
+        with np.errstate(over="ignore"):
+            given = [self._limit(*each, 1 + rated) for each in zip(limits, _DEFAULTS, strict=False)]
+            given.append(self._limit(limits.previous, 0.0, 1))
+        self.given = (*given, limits.previous is not None, settings.slack, settings.precision)
+        _, steps, width = self.shape
+        self.seconds = steps * width * min(steps + 8, 80) * z.element_size() * 8e-11
+
+    def _limit(self, tensor: Tensor | None, default: float, rank: int) -> ndarray:
+        if tensor is None or tensor.ndim == 0:
+            return np.array([[[default if tensor is None else tensor.item()]]]).astype(self.dtype)
+        values = array(per_sample(tensor, self.batch, rank).to(self.problem.z.dtype))
+        return np.ascontiguousarray(values).reshape(len(values), -1, values.shape[-1])
+
+    def project(self, z: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """The projection, codes and status of each plan."""
+        shape, status = self.shape, np.empty(self.shape[0], np.int64)
+        x, codes = np.empty(z.shape, self.dtype), np.empty(z.shape, np.int8)
+        given = (np.ascontiguousarray(z).reshape(shape), *self.given)
+        outputs = (x.reshape(shape), codes.reshape(shape), status)
+        threads.run(rate_limits.project, shape[0], self.seconds, *given, *outputs)
+        if self.dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
+            # Some number is too near to what stands for infinity in float32.
+            x[:], codes, status = Kernel(self.problem.double(), self.settings).project(np.double(z))
+        return x, codes, status
+
+    def solve(self, z: ndarray) -> tuple[ndarray, ...]:
+        x, codes, status = self.project(z)
+        status = status if len(status) == len(z) else status.reshape(len(z), -1).max(1)
+        none = np.empty((len(z), 0), np.int8)
+        return x, none.astype(self.dtype), none, codes, status, np.ones(len(z), np.int64)
+
+    def adjoint(
+        self, g: ndarray, sides: ndarray, codes: ndarray, h: ndarray | None = None
+    ) -> tuple[ndarray, ndarray, None]:
+        return _average(g, codes, self.shape), np.empty((len(g), 0), g.dtype), None
+
+
+bind = Kernel
 
 
 def _plans(shape: Sequence[int], rated: bool) -> tuple[int, int, int]:
@@ -37,42 +80,23 @@ def _plans(shape: Sequence[int], rated: bool) -> tuple[int, int, int]:
     return math.prod(shape[:-1]), 1, shape[-1]
 
 
-def project(z: Tensor, limits: Limits, tol: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The projection, codes and status of each plan."""
-    rated = limits.rise is not None
-    shape, batch = _plans(z.shape, rated), z.shape[: -1 - rated]
-    points = np.ascontiguousarray(array(z)).reshape(shape)
-    dtype = points.dtype
-
-    def limit(tensor: Tensor | None, default: float, rank: int) -> ndarray:
-        if tensor is None or tensor.ndim == 0:
-            return np.array([[[default if tensor is None else tensor.item()]]]).astype(dtype)
-        values = np.ascontiguousarray(array(per_sample(tensor, batch, rank).to(z.dtype)))
-        return values.reshape(len(values), -1, values.shape[-1])
-
-    with np.errstate(over="ignore"):
-        given = [limit(*pair, 1 + rated) for pair in zip(limits[:4], _DEFAULTS, strict=True)]
-        given.append(limit(limits.previous, 0.0, 1))
-    x, codes, status = (
-        np.empty(z.shape, dtype),
-        np.empty(z.shape, np.int8),
-        np.empty(batch, np.int64),
+def _average(g: ndarray, codes: ndarray, shape: tuple[int, int, int]) -> ndarray:
+    values, face = (
+        np.ascontiguousarray(g).reshape(shape),
+        np.ascontiguousarray(codes).reshape(shape),
     )
-    seconds = shape[1] * shape[2] * min(shape[1] + 8, 80) * points.itemsize * 1e-10
-    tied, tol = limits.previous is not None, max(tol, 4 * float(np.finfo(dtype).eps))
-    outputs = (x.reshape(shape), codes.reshape(shape), status.reshape(-1))
-    threads.run(rate_limits.project, shape[0], seconds, points, *given, tied, tol, *outputs)
-    if dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
-        # Some entry is too near to what stands for infinity in float32.
-        wide, *rest = project(z.double(), limits, tol)
-        return wide.float(), rest[0], rest[1]
-    return torch.from_numpy(x), torch.from_numpy(codes), torch.from_numpy(status)
+    out, seconds = np.empty(g.shape, g.dtype), shape[1] * shape[2] * g.itemsize * 2e-10
+    threads.run(rate_limits.adjoint, shape[0], seconds, values, face, out.reshape(shape))
+    return out
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    kernel = Kernel(problem, settings)
+    x, codes, status = kernel.project(array(problem.z))
+    point, face, verdict = map(torch.from_numpy, (x, codes, status.reshape(kernel.batch)))
+    return reference.solution(problem.z, point, face, verdict, bool(np.count_nonzero(status)))
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    shape = _plans(g.shape, problem.rates is not None)
-    values, face = (np.ascontiguousarray(array(t)).reshape(shape) for t in (g, active.codes))
-    out = np.empty(g.shape, values.dtype)
-    seconds = shape[1] * shape[2] * values.itemsize * 2e-10
-    threads.run(rate_limits.adjoint, shape[0], seconds, values, face, out.reshape(shape))
-    return Adjoint(torch.from_numpy(out), g.new_empty(g.shape[0], 0))
+    v = _average(array(g), array(active.codes), _plans(g.shape, problem.rates is not None))
+    return Adjoint(torch.from_numpy(v), g.new_empty(g.shape[0], 0))
