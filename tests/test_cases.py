@@ -5,7 +5,6 @@ import gc
 import io
 import pickle
 import sys
-import sys
 import tracemalloc
 
 import numpy as np

@@ -49,7 +49,9 @@ def _is_semidefinite(hessian: LinearMap) -> bool:
     if not entries.isfinite().all():
         return True
     row, column = hessian.indices
-    values = (hessian.matrix * scales[..., row] * scales[..., column]).reshape(-1, len(row))
+    values = (hessian.matrix * scales[..., row] * scales[..., column]).reshape(
+        hessian.matrix.shape[:-1].numel(), len(row)
+    )
     places, shift = tuple(hessian.indices.cpu().numpy()), margin * scipy.sparse.eye_array(size)
     for each in values.cpu().numpy():
         matrix = (scipy.sparse.coo_array((each, places), (size, size)) + shift).tocsc()

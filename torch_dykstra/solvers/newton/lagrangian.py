@@ -117,7 +117,9 @@ class Lagrangian:
         noise = self.certificate.noise(point.x, self.stored(point.y), 8 * EPS)
         if not self.curved.size:
             return noise
-        blur = self.curved.largest(point.w) / self.epsilon[:, self.intervals :]
+        blur = (self.curved.largest(point.w) + self.curved.terms(point.x)) / self.epsilon[
+            :, self.intervals :
+        ]
         blur = blur * (self.curved.largest(point.y[:, self.intervals :]) > 0)
         return noise + self.curved.transpose(4 * EPS * blur, LinearMap.abs)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...certificates.infeasibility import proves_empty, proves_unbounded
 from ...certificates.optimality import Certificate
 from ...limits import encode
+from ...linalg.maps import LinearMap
 from ...linalg.samples import EPS, choose, look
 from ...problem import Problem
 from ...solution import Settings, Solution
@@ -78,8 +79,7 @@ class Rounds:
             gradient, noise = self._gradient()
             residuals = self._residuals(noise)
             residual = _peak(residuals.miss * (residuals.miss > _TARGET * residuals.terms))
-            drift = _peak(gradient * lagrangian.slope(self.point))
-            inexact = (drift <= 0.1 * residual) & (residual > 0) | (_peak(gradient) == 0)
+            inexact = self._is_near_enough(gradient, residuals, residual)
             settled = self.going & (exact | inexact | (self.age >= _LONGEST_ROUND))
             if look(settled):
                 self._end_round(settled, residuals, residual, noise)
@@ -177,6 +177,21 @@ class Rounds:
         solid = x.masked_fill(dust, 0)
         rest = [self.certificate.row_misses(solid, y[:, :height])[1], solid.abs() + bound.abs()]
         return Residuals(miss * (torch.cat([*rest, curved.terms(solid)], -1) > 0), terms)
+
+    def _is_near_enough(self, gradient: Tensor, residuals: Residuals, residual: Tensor) -> Tensor:
+        """A round's minimiser need be no more exact than its multipliers, in any unit."""
+        drift = (gradient * self.lagrangian.slope(self.point)).abs()
+        near = (_peak(drift) <= 0.1 * residual) & (residual > 0)
+        if look(near):
+            miss, terms = map(self.lagrangian.stored, residuals)
+            share = _peak(
+                torch.nn.functional.pad((miss / terms).nan_to_num(0.0), (0, 1), value=1e-6)
+            )
+            local = self.point.x.abs() + self.certificate.push(
+                terms.nan_to_num(0.0, 0.0), LinearMap.abs
+            )
+            near = near & (drift <= 0.1 * share * local).all(-1, keepdim=True)
+        return near | (_peak(gradient) == 0)
 
     def _end_round(
         self, settled: Tensor, residuals: Residuals, residual: Tensor, noise: Tensor
@@ -283,7 +298,12 @@ class Rounds:
             -1, keepdim=True
         )
         is_quadratic = lagrangian.geometry.linear and not lagrangian.curved.size
-        return (length == 0) | (same_piece & (length == 1) & is_quadratic)
+        still = ((self.point.x - before.x).abs() <= 4 * EPS * before.x.abs()).all(-1, keepdim=True)
+        return (
+            (length == 0)
+            | (still & same_piece & (trials > 8))
+            | (same_piece & (length == 1) & is_quadratic)
+        )
 
     def _solution(self) -> Solution:
         lagrangian, point, status, form = self.lagrangian, self.point, self.status, self.original
