@@ -9,16 +9,17 @@ from torch import Tensor
 
 from .backends import without_autocast
 from .call import Call
+from .certificates.error_bound import error_bound
 from .divergences import Euclidean
-from .error_bound import error_bound
-from .internals import is_onnx_export
+from .internals import is_batched, is_onnx_export
 from .limits import limit_forces
 from .linalg.samples import choose, precise
 from .mirror import geometry_of
-from .operator import Outcome
+from .operator import Outcome, solve
+from .options import Options
 from .problem import Problem
 from .sets.base import worst
-from .solution import History
+from .solution import History, Solution
 from .status import Status
 
 T = TypeVar("T")
@@ -129,10 +130,14 @@ class Result:
         return distance.square() / 2 + (call.linear * x).flatten(-self._axes()).sum(-1)
 
     def _error_bound(self, call: Call, x: Tensor) -> Tensor:
+        if is_batched(x):
+            raise NotImplementedError(
+                "error_bound cannot be read under vmap; give solve() the whole batch instead"
+            )
+        assert self._multipliers is not None
         with torch.no_grad():
-            bound = error_bound(call.problem(), x, self._multipliers)
-        rounding = torch.linalg.vector_norm((x - self._returned(x)).flatten(-self._axes()), dim=-1)
-        return (bound + rounding).masked_fill(self.status >= int(Status.INFEASIBLE), math.inf)
+            bound = error_bound(call.problem(), self._returned(x), self._multipliers, _witness)
+        return bound.masked_fill(self.status >= int(Status.INFEASIBLE), math.inf)
 
     def _forces(self) -> Sequence[Tensor]:
         """The increment of each bound and rate limit."""
@@ -175,3 +180,7 @@ class Result:
         return tuple(
             [choose(self.status != int(Status.NOT_FINITE), dual, math.nan) for dual in duals]
         )
+
+
+def _witness(problem: Problem, tol: float) -> Solution:
+    return solve(problem, Options(tol=tol, max_cycles=2000)).solution

@@ -45,6 +45,13 @@ class Ball(ConvexSet):
         radius, center = self.radius.to(lower).unsqueeze(-1), self.center.to(lower)
         return lower.fmax(center - radius), upper.fmin(center + radius)
 
+    def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:
+        return self.radius.to(w).unsqueeze(-1) - length(w - self.center.to(w))
+
+    def _inward(self, w: Tensor, reach: Tensor) -> Tensor:
+        toward = self.center.to(w) - w
+        return toward * (reach / length(toward)).clamp(max=1).nan_to_num(0.0)
+
 
 def length(vectors: Tensor) -> Tensor:
     """The norm along the last axis, which is kept.

@@ -11,8 +11,11 @@ from ..arguments import check_fits
 from ..linalg.calculus import linearize
 from ..options import Options
 from ..problem import KINDS, Constraint, Objective, Opaque, Problem
+from . import probing
 from .holder import TensorHolder
 from .user_written import checked_projection, is_differentiable
+
+_GEOMETRY = {"violation", "_jacobian", "_extent", "_enclosure", "_margin", "_inward"}
 
 
 class NormLimit(NamedTuple):
@@ -34,6 +37,8 @@ class ConvexSet(TensorHolder):
     ndim: int = 1
     _has_row_duals: ClassVar[bool] = False
     """Whether its entry in `Result.duals` is a multiplier per row, and not an increment."""
+    _symmetric: ClassVar[bool] = False
+    """Whether its points are symmetric matrices. Its interior is then taken among those."""
     _built_in: ClassVar[Any] = None
     """The library's class whose geometry the set has. None for a user's own."""
 
@@ -43,8 +48,8 @@ class ConvexSet(TensorHolder):
             KINDS[cls.__name__] = cls._built_in = cls
         elif "project" in vars(cls) and cls._built_in is not None:
             # A subclass of a built-in set that has its own `project` is a different set.
-            cls._built_in, cls._has_row_duals = None, False
-            for name in {"violation", "_jacobian", "_extent", "_enclosure"} - set(vars(cls)):
+            cls._built_in, cls._has_row_duals, cls._symmetric = None, False, False
+            for name in _GEOMETRY - set(vars(cls)):
                 setattr(cls, name, getattr(ConvexSet, name))
 
     def project(self, z: Tensor) -> Tensor:
@@ -125,6 +130,17 @@ class ConvexSet(TensorHolder):
     def _enclosure(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """Bounds on the set's points within these bounds. They cross if there are none."""
         return lower, upper
+
+    def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:
+        """A lower bound on a concave function, of slope at most 1, that is ≥ 0 only in the set.
+
+        It broadcasts to `w`. `reach` is about the margin that is hoped for, if any is.
+        """
+        return probing.margin(self._projection, self._span(w), w, reach)
+
+    def _inward(self, w: Tensor, reach: Tensor) -> Tensor:
+        """A move of up to about `reach`, a little of which leads from `w` into the interior."""
+        return probing.inward(self._projection, self._span(w), w, reach)
 
 
 class CompositeSet(ConvexSet):

@@ -29,8 +29,7 @@ class SecondOrderCone(ConvexSet):
             self._hold("slope", slope, "SecondOrderCone's slope")
 
     def project(self, z: Tensor) -> Tensor:
-        slope = z.new_ones(()) if self.slope is None else self.slope.to(z).unsqueeze(-1)
-        height, base = z[..., :1], z[..., 1:]
+        slope, height, base = self._slope(z), z[..., :1], z[..., 1:]
         radius, weight = length(base), 1 / (1 + slope * slope)
         level = weight * height + (weight * slope) * radius
         level = torch.where(level * slope < 0, 0, level)
@@ -40,6 +39,16 @@ class SecondOrderCone(ConvexSet):
 
     def _norm_limit(self) -> NormLimit:
         return NormLimit(2, slope=self.slope)
+
+    def _slope(self, z: Tensor) -> Tensor:
+        return z.new_ones(()) if self.slope is None else self.slope.to(z).unsqueeze(-1)
+
+    def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:
+        slope, height = self._slope(w), w[..., :1]
+        return height.minimum((slope * height - length(w[..., 1:])) / (1 + slope * slope).sqrt())
+
+    def _inward(self, w: Tensor, reach: Tensor) -> Tensor:
+        return reach * (torch.arange(w.shape[-1], device=w.device) == 0)
 
     def _check(self, z: Tensor) -> None:
         super()._check(z)

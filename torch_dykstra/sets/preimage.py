@@ -88,7 +88,7 @@ def _composed(
         offset = inner.apply(offset.unflatten(-1, view)).flatten(-len(rows))
         matrix = LinearMap(product, None, 0, matrix.axis, matrix.span)
     if inner.offset is not None:
-        offset = offset + flattened(inner.offset, rows)
+        offset = offset.double() + flattened(inner.offset, rows)
     if type(convex) is Interval:
         return Constraint(Interval(*[flattened(t, rows) for t in convex]), matrix, offset)
     seen = rows if inner.map is None else (*rows[:-1], *convex.view)

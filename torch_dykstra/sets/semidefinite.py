@@ -20,6 +20,7 @@ class PositiveSemidefinite(ConvexSet):
     """
 
     ndim = 2
+    _symmetric = True
 
     def __init__(self, floor: Values = 0.0) -> None:
         super().__init__()
@@ -73,6 +74,13 @@ class PositiveSemidefinite(ConvexSet):
         # The divided differences of max(λ, 0).
         ratios = ((rows.relu() + columns.relu()) / (rows.abs() + columns.abs())).nan_to_num(1.0)
         return lambda d: vectors @ (ratios * (vectors.mT @ _symmetric(d) @ vectors)) @ vectors.mT
+
+    def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:
+        least = torch.linalg.eigvalsh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))[..., :1, None]
+        return least.where(w.isfinite().all((-2, -1), keepdim=True), torch.nan)
+
+    def _inward(self, w: Tensor, reach: Tensor) -> Tensor:
+        return reach * torch.eye(w.shape[-1], device=w.device)
 
     def _enclosure(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """No covariance exceeds the product of its two deviations."""

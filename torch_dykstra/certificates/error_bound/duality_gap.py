@@ -1,0 +1,133 @@
+"""The error of a witness `w`, from the optimality conditions.
+
+Let `F` be the objective, `D` its Bregman remainder, and `y_i` any outward normals of the sets, at
+points `p_i`. If `f` is feasible, then `F(x*) ≤ F(f)` expands to
+
+    D(x*, w) ≤ ‖∇F(w) + Σ L_iᵀ y_i‖ ‖x* - w‖ + Σ ⟨y_i, p_i - L_i w - b_i⟩ + F(f) - F(w).
+
+The left side grows as the square of the error and the right side linearly, which bounds it.
+Every quantity is rounded in the safe direction. `feasibility.py` shows how near `f` can be.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...limits import link_multipliers
+from ...linalg.samples import EPS
+from .feasibility import Solver, distance_holding, distance_to
+from .objectives import Entropy, Quadratic
+from .region import Region
+from .rounding import INFLATION, SMALLEST, RoundedCurved, dot, largest, norm, product_error
+
+
+def witness_error(
+    objective: Quadratic | Entropy,
+    region: Region,
+    w: Tensor,
+    multipliers: Tensor,
+    wanted: Tensor,
+    solve: Solver,
+) -> Tensor:
+    """The largest `‖x* - w‖` that the inequality above allows, for a settled `w`."""
+    # A fixed entry is the same in w, f and x*.
+    gradient, error = (each.where(region.free, 0) for each in objective.gradient(w))
+    softness, growth = objective.softness(w)
+    wanted, slopes = wanted & softness.isfinite(), gradient.abs() + error
+
+    def rise(radius: Tensor, moved: Tensor) -> Tensor:
+        """The most that `F(f) - F(w)` can be."""
+        return norm(slopes * moved) * radius + objective.remainder(w, radius, moved)
+
+    # Where a bound holds back a distant z, even a rounding error in f would cost too much.
+    at_bound = torch.where(gradient > 0, w - region.lower, region.upper - w) <= SMALLEST
+    held = at_bound & (softness * slopes > 1e3 * largest(w.abs()))
+    scale, distant = softness * largest(slopes * ~held), wanted & held.any(-1, keepdim=True)
+    excess = rise(distance_to(region, w, scale, wanted, solve), region.free)
+    if distant.any():
+        radius = distance_holding(region, held, w, scale, distant, solve)
+        excess = excess.fmin(rise(radius, region.free & ~held).where(distant, math.inf))
+
+    residual, gap = _optimality(region, w, gradient, error, multipliers, softness)
+    gap = gap + excess
+    # The larger root of e² = 2 (softness + growth e) (residual e + gap).
+    square = (1 - 2 * growth * residual * INFLATION).clamp(min=0)
+    linear = softness * residual + growth * gap
+    return (linear + (linear.square() + 2 * square * softness * gap).sqrt()) / square
+
+
+class Force(NamedTuple):
+    """What one constraint adds to the inequality."""
+
+    push: Tensor
+    """`Lᵀ y`, to within `error` in each entry and a further `residual` in length."""
+    error: Tensor
+    residual: Tensor
+    gap: Tensor
+
+
+def _optimality(
+    region: Region, w: Tensor, gradient: Tensor, error: Tensor, y: Tensor, softness: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Upper bounds on the norm and the sum above, for normals made from the multipliers `y`."""
+    sizes = [each.size for each in region.curved]
+    on_rows, *normals = y.nan_to_num(0.0, 0.0, 0.0).split([y.shape[1] - sum(sizes), *sizes], -1)
+    pairs = zip(region.curved, normals, strict=True)
+    forces = [_of_curved(each, w, normal, softness, region.free) for each, normal in pairs]
+    on_rows = _with_links(region, w, on_rows, sum([each.push for each in forces], gradient))
+    forces.append(_of_rows(region, w, on_rows, softness))
+    total = gradient
+    for each in forces:
+        total = total + each.push
+        error = error + each.error + EPS * total.abs()
+
+    # The best multipliers of the bounds are whatever is left over, so they absorb its error too.
+    left = torch.stack([error - total, error + total]).clamp(min=0)
+    room = torch.stack([region.upper - w, w - region.lower])
+    kept = _is_useful(left, room, softness)
+    residual = norm(left.masked_fill(kept, 0).amax(0)) + sum([each.residual for each in forces])
+    return residual, dot(left, room.where(kept, 0)).sum(0) + sum([each.gap for each in forces])
+
+
+def _is_useful(multiplier: Tensor, slack: Tensor, softness: Tensor) -> Tensor:
+    """Any choice is valid. With a distant bound, it costs more in gap than it saves in residual."""
+    return slack <= multiplier.abs() * softness
+
+
+def _with_links(region: Region, w: Tensor, y: Tensor, rest: Tensor) -> Tensor:
+    """Multipliers for all of the region's rows. A rate limit's come from what the others leave."""
+    problem, given = region.problem, y.shape[1]
+    y = torch.nn.functional.pad(y, (0, region.rows.size - given))
+    if problem.rates is not None:
+        force, point = (t.reshape(problem.z.shape) for t in (-rest - region.rows.transpose(y), w))
+        links = link_multipliers(force, point, problem.box(), problem.rates, 1e-9)
+        y[:, given : given + w.shape[1]] = links.flatten(1).nan_to_num(0.0, 0.0, 0.0)
+    return y
+
+
+def _of_rows(region: Region, w: Tensor, y: Tensor, softness: Tensor) -> Force:
+    rows = region.rows
+    above, below, error = rows.room(w)
+    slack = torch.where(y > 0, above, below).clamp(min=0)
+    kept = _is_useful(y, slack, softness * region.row_gain.square())
+    y, slack = y.where(kept, 0), (slack + error).where(kept, 0)
+    none = torch.zeros_like(softness)
+    return Force(rows.transpose(y), product_error(rows.transpose, y), none, dot(y.abs(), slack))
+
+
+def _of_curved(each: RoundedCurved, w: Tensor, y: Tensor, softness: Tensor, free: Tensor) -> Force:
+    """One more projection turns any vector into a true normal, at a known point."""
+    values, gain = each.values(w), each.gain(free)
+    step = softness * gain.square().where(gain > SMALLEST, 1)
+    outside = values + step * y
+    point, point_error = each.project(outside), each.projection_error(outside)
+    normal = (outside - point) / step
+    # The second term is the rounding of the inner product with it.
+    normal_error = point_error / step + (each.size + 2) * EPS * norm(normal)
+    slack, slack_error = point - values, point_error + each.values_error(w)
+    gap = dot(normal, slack).clamp(min=0) + norm(normal) * slack_error
+    gap = gap + normal_error * (norm(slack) + slack_error)
+    push, error = each.transpose(normal), product_error(each.transpose, normal)
+    return Force(push, error, gain * normal_error, gap)
