@@ -1,21 +1,47 @@
-"""Every private PyTorch call that the library makes."""
+"""Every private PyTorch call that the library makes.
 
-from collections.abc import Iterator, Sequence
+Where a public call can do the same job more slowly, it takes over if the private one is gone.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.utils import _pytree
 
+
+def _private(path: str, public: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return attrgetter(path)(torch)
+    except AttributeError:
+        return public
+
+
+def _any_autocast() -> bool:
+    return any(torch.is_autocast_enabled(device) for device in ("cpu", "cuda", "mps", "xpu"))
+
+
+def _csr_indices(starts: Tensor, columns: Tensor) -> Tensor:
+    rows = torch.repeat_interleave(starts.diff(), output_size=len(columns))
+    return torch.stack([rows, columns]).long()
+
+
 _KEYS = torch._C.DispatchKey
 
 tree_map_only = _pytree.tree_map_only
 in_functorch = torch._C._are_functorch_transforms_active
 is_batched = torch._C._functorch.is_batchedtensor
-any_autocast = torch._C._is_any_autocast_enabled
+any_autocast = _private("_C._is_any_autocast_enabled", _any_autocast)
 below_autograd = torch._C._AutoDispatchBelowAutograd
-outside_dynamo = torch._disable_dynamo
+outside_dynamo = _private("_disable_dynamo", torch.compiler.disable)
+_is_tracing = _private("_C._is_tracing", torch.jit.is_tracing)
+_from_csr = _private("_convert_indices_from_csr_to_coo", _csr_indices)
+# To hide hooks that are not there does no harm.
+_saving_hooks = _private("_C._autograd._top_saved_tensors_default_hooks", lambda _: True)
 
 
 def is_transformed() -> bool:
@@ -29,7 +55,7 @@ def is_traced(tensor: Tensor) -> bool:
         torch.compiler.is_compiling()
         or type(tensor) not in (Tensor, torch.nn.Parameter)
         or tensor.is_meta
-        or torch._C._get_tracing_state() is not None
+        or _is_tracing()
         or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
     )
 
@@ -57,12 +83,12 @@ def break_graph(message: str) -> None:
 
 def csr_indices(matrix: Tensor) -> Tensor:
     """The row and column of each entry of a CSR matrix."""
-    return torch._convert_indices_from_csr_to_coo(matrix.crow_indices(), matrix.col_indices())
+    return _from_csr(matrix.crow_indices(), matrix.col_indices())
 
 
 def without_saving_hooks() -> AbstractContextManager[None]:
     """Activation checkpointing would otherwise rerun the whole solve for each private graph."""
-    if torch._C._autograd._top_saved_tensors_default_hooks(False) is None:
+    if _saving_hooks(False) is None:
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
@@ -80,7 +106,7 @@ def autograd_available(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
 
 
 def is_onnx_export() -> bool:
-    return (torch.compiler.is_compiling() or torch.jit.is_tracing()) and _onnx_flag()
+    return (torch.compiler.is_compiling() or _is_tracing()) and _onnx_flag()
 
 
 def _onnx_flag() -> bool:
