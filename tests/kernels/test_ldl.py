@@ -6,12 +6,14 @@ from scipy import sparse
 
 from torch_dykstra.kernels.cpu import ldl
 from torch_dykstra.kernels.cpu.jit import kernel
+from torch_dykstra.kernels.cpu.pointers import pointer_to
+from torch_dykstra.kernels.cpu.references import refer
 
 
 @kernel
 def factorise_and_solve(symbolic, factor, diagonal, vector):
-    ldl.factorise(symbolic, factor, diagonal)
-    ldl.solve(symbolic, factor, vector)
+    ldl.factorise(refer(symbolic), refer(factor), pointer_to(diagonal, 0))
+    ldl.solve(refer(symbolic), refer(factor), pointer_to(vector, 0))
 
 
 @pytest.mark.slow

@@ -7,34 +7,34 @@ from . import cones as soc
 from . import kkt, ldl
 from .jit import step
 from .kkt import RIGID, System, fill, largest
+from .pointers import Pointer
 from .semismooth import EXACT, LAST_DELTA, Face, set_diagonal
 
 
 @step
 def refine(
-    system: System, cones: ndarray | None, face: Face, answer: ndarray, goal: ndarray
+    system: System, cones: ndarray | None, face: Face, answer: Pointer, goal: Pointer
 ) -> bool:
     """Whether `face.point` was brought to (v, μ). `goal` is (g, h), with entries of at most 1."""
-    width, size, diagonal = system.pattern.width, len(system.program.lower), system.program.diagonal
+    width, size, diagonal = system.pattern.width, system.pattern.size, system.program.diagonal
     point, image, terms, move, sides = face.point, face.image, face.terms, face.move, face.sides
     if cones is not None:
         kkt.multiply(system, answer, image)
         soc.linearise(system.pattern, system.program, cones, answer, image, move, 0.0)
-        kkt.copy(diagonal, answer)
-    fill(point, 0.0)
-    fill(image, 0.0)
-    fill(terms, 0.0)
+        kkt.copy(diagonal, answer, size)
+    for vector in (point, image, terms):
+        fill(vector, system.symbolic.size, 0.0)
     (delta, rho), last, stale = kkt.regularisation(system, 0.0), np.inf, True
     for _ in range(40):
         if stale:
             set_diagonal(system, sides, delta, rho)
-            for i in range(len(sides), size):
+            for i in range(system.pattern.linear_end, size):
                 diagonal[i] = answer[i] - delta
         for i in range(size):
             move[i] = goal[i] - image[i] if abs(diagonal[i]) < RIGID else 0.0
         if cones is not None:
             soc.subtract_blocks(system.pattern, system.program, cones, answer, point, move)
-        entry, row = largest(move, 0, width), largest(move, width, len(move))
+        entry, row = largest(move, 0, width), largest(move, width, system.symbolic.size)
         error = max(entry / (1 + largest(terms, 0, width)), row / (1 + largest(terms, width, size)))
         if error <= EXACT:
             break
@@ -48,7 +48,7 @@ def refine(
         if stale:
             kkt.factorise(system)
         ldl.solve(system.symbolic, system.factor, move)
-        for i in range(len(move)):
+        for i in range(system.symbolic.size):
             point[i] += move[i] if abs(diagonal[i]) < RIGID else 0.0
         kkt.evaluate(system, point, image, terms)
         last, stale = error, False

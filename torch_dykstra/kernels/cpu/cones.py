@@ -5,27 +5,29 @@ eigenvalue along the cone's ray (1, u), one along its normal (1, -u), and a thir
 The interior-point method's scaling is Nesterov and Todd's, as in Vandenberghe (2010).
 """
 
-import numpy as np
+import math
+
 from numpy import ndarray
 
 from .jit import inline, step
 from .kkt import RIGID, Pattern, Program
+from .pointers import Pointer
 
 _STIFFEST = 1e8
 
 
 @step
-def tail_dot(a: ndarray, b: ndarray, start: int, end: int) -> float:
+def tail_dot(a: Pointer, b: Pointer, start: int, end: int) -> float:
     result = 0.0
-    for i in range(np.uint64(start + 1), np.uint64(end)):
+    for i in range(start + 1, end):
         result += a[i] * b[i]
     return result
 
 
 @inline
-def _size(s: ndarray, start: int, end: int) -> float:
-    norm = np.sqrt(tail_dot(s, s, start, end))
-    return np.sqrt((s[start] - norm) * (s[start] + norm))
+def _size(s: Pointer, start: int, end: int) -> float:
+    norm = math.sqrt(tail_dot(s, s, start, end))
+    return math.sqrt((s[start] - norm) * (s[start] + norm))
 
 
 @step
@@ -35,19 +37,19 @@ def set_block(
     cone: int,
     start: int,
     end: int,
-    axis: ndarray,
+    axis: Pointer,
     eigenvalues: tuple[float, float, float],
     delta: float,
 ) -> None:
     """u is along the tail of `axis`. The eigenvalues are in falling order: ray, across, normal."""
-    (ray, across, normal), norm = eigenvalues, np.sqrt(tail_dot(axis, axis, start, end))
-    up, down = 1.0 * (ray > across), np.sqrt(max(across - normal, 0.0) / 2)
+    (ray, across, normal), norm = eigenvalues, math.sqrt(tail_dot(axis, axis, start, end))
+    up, down = 1.0 * (ray > across), math.sqrt(max(across - normal, 0.0) / 2)
     for i in range(start, end):
         u = 1.0 if i == start else axis[i] / norm if norm > 0 else 0.0
         at = 2 * (i - pattern.linear_end)
         program.border[at], program.border[at + 1] = up * u, down * (u if i == start else -u)
         program.diagonal[i] = -across - delta
-    at = len(program.lower) + 2 * cone
+    at = pattern.size + 2 * cone
     program.diagonal[at] = 2 / (ray - across) if ray > across else 1.0
     program.diagonal[at + 1] = -1.0
 
@@ -57,9 +59,9 @@ def linearise(
     pattern: Pattern,
     program: Program,
     cones: ndarray,
-    point: ndarray,
-    image: ndarray,
-    goal: ndarray,
+    point: Pointer,
+    image: Pointer,
+    goal: Pointer,
     delta: float,
 ) -> None:
     """Split each value plus its multiplier between the cone and its polar (Moreau).
@@ -76,7 +78,7 @@ def linearise(
         for i in range(start + 1, end):
             both = point[i] - goal[i]
             square, pull, push = square + both**2, pull + point[i] * both, push - goal[i] * both
-        height, norm = multiplier + value, np.sqrt(square)
+        height, norm = multiplier + value, math.sqrt(square)
         if norm <= height:
             eigenvalues = (RIGID, RIGID, RIGID)
             for i in range(start, end):
@@ -101,13 +103,13 @@ def subtract_blocks(
     pattern: Pattern,
     program: Program,
     cones: ndarray,
-    diagonal: ndarray,
-    point: ndarray,
-    residual: ndarray,
+    diagonal: Pointer,
+    point: Pointer,
+    residual: Pointer,
 ) -> None:
     """The cones' part of the KKT product, with an infinite eigenvalue along each ray."""
     for c in range(len(cones) - 1):
-        ray = len(program.lower) + 2 * c
+        ray = pattern.size + 2 * c
         residual[ray], residual[ray + 1] = 0.0, point[ray + 1]
         for i in range(cones[c], cones[c + 1]):
             at = 2 * (i - pattern.linear_end)
@@ -118,18 +120,18 @@ def subtract_blocks(
 
 
 @step
-def scale(slack: ndarray, force: ndarray, start: int, end: int, w: ndarray) -> float:
+def scale(slack: Pointer, force: Pointer, start: int, end: int, w: Pointer) -> float:
     """The scaling W with W force = W⁻¹ slack, as a point `w` of size 1 and a factor."""
     a, b = _size(slack, start, end), _size(force, start, end)
     product = slack[start] * force[start] + tail_dot(slack, force, start, end)
-    twice = np.sqrt(2 + 2 * product / (a * b))
+    twice = math.sqrt(2 + 2 * product / (a * b))
     for i in range(start, end):
         w[i] = (slack[i] / a + (force[i] if i == start else -force[i]) / b) / twice
-    return np.sqrt(a / b)
+    return math.sqrt(a / b)
 
 
 @step
-def apply(w: ndarray, factor: float, start: int, end: int, v: ndarray, out: ndarray) -> None:
+def apply(w: Pointer, factor: float, start: int, end: int, v: Pointer, out: Pointer) -> None:
     """W v, which may overwrite v."""
     inner, head = tail_dot(w, v, start, end), v[start]
     out[start] = factor * (w[start] * head + inner)
@@ -138,7 +140,7 @@ def apply(w: ndarray, factor: float, start: int, end: int, v: ndarray, out: ndar
 
 
 @step
-def divide(v: ndarray, by: ndarray, start: int, end: int) -> None:
+def divide(v: Pointer, by: Pointer, start: int, end: int) -> None:
     """Undo the Jordan product with `by`, in place."""
     size = _size(by, start, end)
     v[start] = (by[start] * v[start] - tail_dot(by, v, start, end)) / (size * size)
@@ -147,11 +149,11 @@ def divide(v: ndarray, by: ndarray, start: int, end: int) -> None:
 
 
 @step
-def approach(s: ndarray, move: ndarray, start: int, end: int) -> float:
+def approach(s: Pointer, move: Pointer, start: int, end: int) -> float:
     """The inverse of the longest step from `s` that stays in the cone, or less than 0."""
     size = _size(s, start, end)
     head = (s[start] * move[start] - tail_dot(s, move, start, end)) / size
     along, square = (head + move[start]) / (s[start] + size), 0.0
     for i in range(start + 1, end):
         square += (move[i] - along * s[i]) ** 2
-    return (np.sqrt(square) - head) / size
+    return (math.sqrt(square) - head) / size

@@ -4,6 +4,7 @@ It never lands on a constraint, so it gives neither an exact answer nor a deriva
 the active set in a few dozen steps, however many constraints there are.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from . import cones as soc
 from . import kkt, ldl
 from .jit import inline, step
 from .kkt import RIGID, System, fill
+from .pointers import Pointer
 
 _TO_BOUNDARY = 0.99
 
@@ -45,12 +47,12 @@ class Barrier(NamedTuple):
 def new_barrier(system: System) -> Barrier:
     size = len(system.program.diagonal)
     most = size + 2 * system.pattern.linear_end
-    owner = np.zeros(most, np.uint32)
+    owner = np.zeros(most, np.int32)
     return Barrier._make([*np.zeros((5, size)), owner, *np.zeros((10, most))])
 
 
 @inline
-def _value(system: System, point: ndarray, image: ndarray, i: int) -> float:
+def _value(system: System, point: Pointer, image: Pointer, i: int) -> float:
     return point[i] if i < system.pattern.width else image[i]
 
 
@@ -61,7 +63,7 @@ def begin(
     """List the inequalities, with slacks and forces of these sizes. Returns where they end."""
     program, point, image = system.program, barrier.point, barrier.image
     kkt.multiply(system, point, image)
-    k = len(program.lower)
+    k = system.pattern.size
     for i in range(system.pattern.linear_end):
         for sign, bound in ((1.0, program.upper[i]), (-1.0, -program.lower[i])):
             if bound < np.inf and program.lower[i] < program.upper[i]:
@@ -78,7 +80,7 @@ def begin(
             start, end = cones[c], cones[c + 1]
             for i in range(start, end):
                 barrier.slack[i], barrier.force[i] = image[i] - program.lower[i], 0.0
-            norm = np.sqrt(soc.tail_dot(barrier.slack, barrier.slack, start, end))
+            norm = math.sqrt(soc.tail_dot(barrier.slack, barrier.slack, start, end))
             barrier.slack[start] = max(barrier.slack[start], norm + max(norm, length))
             barrier.force[start] = length * force / barrier.slack[start]
     return k
@@ -91,7 +93,7 @@ def linearise(
     """Set the KKT diagonal for the next step. Returns the mean gap, and the largest miss."""
     pattern, program = system.pattern, system.program
     point, image, stiffness = barrier.point, barrier.image, barrier.stiffness
-    slack, force, size = barrier.slack, barrier.force, len(program.lower)
+    slack, force, size = barrier.slack, barrier.force, system.pattern.size
     for i in range(pattern.linear_end):
         is_equality = program.lower[i] == program.upper[i]
         stiffness[i] = 1 / delta if is_equality else 1 / RIGID
@@ -126,7 +128,7 @@ def linearise(
             start, stop, w = cones[c], cones[c + 1], barrier.scaling
             factor = stiffness[start] = soc.scale(slack, force, start, stop, w)
             soc.apply(w, factor, start, stop, force, barrier.scaled)
-            across, spread = factor**2, (w[start] + np.sqrt(soc.tail_dot(w, w, start, stop))) ** 2
+            across, spread = factor**2, (w[start] + math.sqrt(soc.tail_dot(w, w, start, stop))) ** 2
             eigenvalues = (across * spread, across, across / spread)
             soc.set_block(pattern, program, c, start, stop, w, eigenvalues, delta)
             for i in range(start, stop):
@@ -141,7 +143,7 @@ def advance(
     system: System, cones: ndarray | None, barrier: Barrier, end: int, gap: float, delta: float
 ) -> tuple[float, float]:
     """One step. Returns its length, and the new gap."""
-    slack, force, size = barrier.slack, barrier.force, len(system.program.lower)
+    slack, force, size = barrier.slack, barrier.force, system.pattern.size
     slack_move, force_move, centring = barrier.slack_move, barrier.force_move, barrier.centring
     kkt.factorise(system)
     length = 1 / max(_direct(system, cones, barrier, end, delta), 1.0)
@@ -159,7 +161,7 @@ def advance(
     check = 0.0
     for i in range(size):
         check += barrier.move[i]
-    if not np.isfinite(check):
+    if not math.isfinite(check):
         return 0.0, gap
     for i in range(size):
         barrier.point[i] += length * barrier.move[i]
@@ -193,10 +195,10 @@ def _direct(
     system: System, cones: ndarray | None, barrier: Barrier, end: int, delta: float
 ) -> float:
     """Solve for the moves. Returns the inverse of the longest step that stays inside."""
-    pattern, program, size = system.pattern, system.program, len(system.program.lower)
+    pattern, program, size = system.pattern, system.program, system.pattern.size
     move, shift, image, stiffness = barrier.move, barrier.shift, barrier.image, barrier.stiffness
     sign, force_move, slack_move = barrier.sign, barrier.force_move, barrier.slack_move
-    fill(move, 0.0)
+    fill(move, system.symbolic.size, 0.0)
     for i in range(pattern.linear_end):
         miss = _value(system, barrier.point, image, i) - program.lower[i]
         shift[i] = stiffness[i] * miss if program.lower[i] == program.upper[i] else 0.0
@@ -234,30 +236,21 @@ def _direct(
 
 
 @step
-def zoom(system: System, barrier: Barrier, end: int, factor: float) -> None:
-    """Magnify all lengths, and keep the forces."""
-    program, width = system.program, system.pattern.width
+def shorten(system: System, barrier: Barrier, end: int, length: float) -> None:
+    """Follow a change in the unit of length."""
     for k in range(end):
-        barrier.slack[k] *= factor
-        barrier.slack_move[k] *= factor
-        barrier.bound[k] *= factor
-    for i in range(len(program.unit)):
-        program.unit[i] /= factor
-        program.lower[i] *= factor
-        program.upper[i] *= factor
-        program.residue[i] *= factor
-    for j in range(width):
-        barrier.point[j] *= factor
-        program.weights[j] /= factor
-    for p in range(system.pattern.starts[width]):
-        program.entries[p] /= factor
+        barrier.slack[k] /= length
+        barrier.slack_move[k] /= length
+        barrier.bound[k] /= length
+    for j in range(system.pattern.width):
+        barrier.point[j] /= length
 
 
 @step
-def guess_sides(system: System, barrier: Barrier, end: int, sides: ndarray) -> None:
+def guess_sides(system: System, barrier: Barrier, end: int, sides: Pointer) -> None:
     """An inequality is active if its slack is falling faster than its force (Tapia's indicator)."""
-    for i in range(len(sides)):
+    for i in range(system.pattern.linear_end):
         sides[i] = 0
-    for k in range(len(system.program.lower), end):
+    for k in range(system.pattern.size, end):
         if barrier.slack_move[k] * barrier.force[k] < barrier.force_move[k] * barrier.slack[k]:
             sides[barrier.owner[k]] = barrier.sign[k]

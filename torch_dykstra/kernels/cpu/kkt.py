@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from . import ldl
 from .jit import inline, step
 from .ldl import Factor, Symbolic, add, dot, indices
+from .pointers import Pointer
 from .tasks import stopped
 from .vectors import LANES, load, splat, store, total
 
@@ -30,6 +31,10 @@ class Pattern(NamedTuple):
     width: int
     linear_end: int
     """Where the cones' rows begin."""
+    size: int
+    given: int
+    """How many values the caller gives."""
+    parts: int
     starts: ndarray
     columns: ndarray
     slots: ndarray
@@ -86,13 +91,13 @@ def analyse(
     edges = np.r_[rows, np.arange(linear_end, size).repeat(2)], np.r_[columns, borders.ravel()]
     symbolic, places = ldl.analyse(*edges, size + 2 * count)
     graph = sparse.coo_array((np.ones(len(places)), edges), (size + 2 * count,) * 2)
-    components = connected_components(graph, directed=False)[1]
+    parts, components = connected_components(graph, directed=False)
     arrays = map(indices, (starts, columns, slots, places, components))
-    return Pattern(width, linear_end, *arrays), symbolic
+    return Pattern(width, linear_end, size, len(slots), int(parts), *arrays), symbolic
 
 
 def new_system(pattern: Pattern, symbolic: Symbolic) -> System:
-    size = len(pattern.starts) - 1
+    size = pattern.size
     lengths = [len(pattern.columns), *[pattern.width] * 2, *[size] * 5, len(symbolic.order)]
     program = Program._make(map(np.zeros, [*lengths, 2 * (size - pattern.linear_end)]))
     return System(pattern, program, symbolic, ldl.new_factor(symbolic))
@@ -110,7 +115,7 @@ def spend(limits: Limits) -> bool:
 def regularisation(system: System, precision: float) -> tuple[float, float]:
     """δ for the rows and ρ for the entries. Eliminating a row hides any curvature below eps / δ."""
     starts, weights, least = system.pattern.starts, system.program.weights, 1.0
-    for j in range(len(weights)):
+    for j in range(system.pattern.width):
         least = min(least, weights[j] * (1.0 if starts[j] == starts[j + 1] else 1e-3))
     return max(clip(1e-14 / least, 1e-12, 1e-9), 1e-3 * precision), 1e-9
 
@@ -119,20 +124,21 @@ def regularisation(system: System, precision: float) -> tuple[float, float]:
 def factorise(system: System) -> None:
     places, values = system.pattern.places, system.factor.values
     entries, border = system.program.entries, system.program.border
-    fill(values, 0.0)
-    for p in range(len(entries)):
+    count = system.pattern.starts[system.pattern.size]
+    fill(values, system.symbolic.starts[system.symbolic.size], 0.0)
+    for p in range(count):
         values[places[p]] = entries[p]
-    for p in range(len(border)):
-        values[places[len(entries) + p]] = border[p]
+    for p in range(2 * (system.pattern.size - system.pattern.linear_end)):
+        values[places[count + p]] = border[p]
     ldl.factorise(system.symbolic, system.factor, system.program.diagonal)
 
 
 @step
-def multiply(system: System, point: ndarray, image: ndarray) -> None:
+def multiply(system: System, point: Pointer, image: Pointer) -> None:
     """From (x, y), the product (Q x + Aᵀy, A x)."""
     width, starts, columns = system.pattern.width, system.pattern.starts, system.pattern.columns
     entries, weights = system.program.entries, system.program.weights
-    for i in range(len(starts) - 1):
+    for i in range(system.pattern.size):
         image[i] = dot(entries, columns, starts[i], starts[i + 1], point)
         if i < width:
             image[i] += weights[i] * point[i]
@@ -141,12 +147,12 @@ def multiply(system: System, point: ndarray, image: ndarray) -> None:
 
 
 @step
-def evaluate(system: System, point: ndarray, image: ndarray, terms: ndarray) -> None:
+def evaluate(system: System, point: Pointer, image: Pointer, terms: Pointer) -> None:
     """That product, and the same with every term made positive: the scale of its rounding."""
     multiply(system, point, image)
     width, starts, columns = system.pattern.width, system.pattern.starts, system.pattern.columns
     entries, weights = system.program.entries, system.program.weights
-    for i in range(len(starts) - 1):
+    for i in range(system.pattern.size):
         start, end = np.int64(starts[i]), np.int64(starts[i + 1])
         force, size = (abs(point[i]), 0.0) if i >= width else (0.0, abs(weights[i] * point[i]))
         if ldl.is_run(columns, start, end):
@@ -157,26 +163,26 @@ def evaluate(system: System, point: ndarray, image: ndarray, terms: ndarray) -> 
                 store(terms, start + shift, load(terms, start + shift) + entry * force)
                 start += LANES
             size += total(sums)
-        for p in range(np.uint64(start), np.uint64(end)):
+        for p in range(start, end):
             size += abs(entries[p] * point[columns[p]])
             terms[columns[p]] += abs(entries[p]) * force
         terms[i] = size
 
 
 @inline
-def fill(vector: ndarray, value: float) -> None:
-    for i in range(len(vector)):
+def fill(vector: Pointer, count: int, value: float) -> None:
+    for i in range(count):
         vector[i] = value
 
 
 @step
-def copy(source: ndarray, target: ndarray) -> None:
-    for i in range(min(len(source), len(target))):
+def copy(source: Pointer, target: Pointer, count: int) -> None:
+    for i in range(count):
         target[i] = source[i]
 
 
 @step
-def largest(vector: ndarray, start: int, end: int) -> float:
+def largest(vector: Pointer, start: int, end: int) -> float:
     size = 0.0
     for i in range(start, end):
         size = max(size, abs(vector[i]))

@@ -4,6 +4,7 @@ So one ordering and one symbolic analysis, both from `qdldl`, serve every matrix
 The factorisation is left-looking. The dense corner at the end of L is updated in vector code.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from scipy import sparse
 
 from .acceptance import EPS
 from .jit import inline, step
-from .vectors import LANES, aligned_zeros, load, splat, store, total
+from .pointers import Pointer, pointer_to
+from .vectors import LANES, load, splat, store, total
 
 _BLOCK, _STRIP = 4, 2 * LANES
 """The columns and rows of the corner that are updated at once, in registers."""
@@ -32,6 +34,7 @@ class Symbolic(NamedTuple):
     depths: ndarray
     """How many of the columns before each one are copied to the panel, to update the corner."""
     corner: int
+    size: int
 
 
 class Factor(NamedTuple):
@@ -43,8 +46,11 @@ class Factor(NamedTuple):
     """The corner's rows of the columns that fill them well, as (strip, column, row in strip)."""
     first_filled: ndarray
     """For each strip, the first column of the panel that reaches it."""
+    scales: ndarray
     multiples: ndarray
-    work: ndarray
+    sums: ndarray
+    """The updates to one column before the corner, and then to each of a block within it."""
+    vector: ndarray
 
 
 def analyse(rows: ndarray, columns: ndarray, size: int) -> tuple[Symbolic, ndarray]:
@@ -68,128 +74,149 @@ def analyse(rows: ndarray, columns: ndarray, size: int) -> tuple[Symbolic, ndarr
     rank = np.argsort(order)
     first, second = np.minimum(rank[rows], rank[columns]), np.maximum(rank[rows], rank[columns])
     places = np.searchsorted(owners * size + below, first * size + second)
-    updates, depths = np.c_[by_row.indices, by_row.data], np.r_[0, in_panel.cumsum()]
+    updates, depths = np.c_[by_row.indices, by_row.data].ravel(), np.r_[0, in_panel.cumsum()]
     arrays = (order, starts, below, by_row.indptr, updates, depths)
-    return Symbolic._make([*map(indices, arrays), int(corner)]), indices(places)
+    return Symbolic._make([*map(indices, arrays), int(corner), size]), indices(places)
 
 
 def indices(array: ndarray) -> ndarray:
-    """Unsigned, which spares each use a test for a negative index."""
-    return np.ascontiguousarray(array, np.uint32)
+    return np.ascontiguousarray(array, np.int32)
 
 
 def new_factor(symbolic: Symbolic) -> Factor:
-    size, depth = len(symbolic.order), int(symbolic.depths[-1])
+    size, depth = symbolic.size, int(symbolic.depths[-1])
     strips = -((symbolic.corner - size) // _STRIP)
     return Factor(
         values=np.zeros(len(symbolic.rows)),
         pivots=np.zeros(size),
-        panel=aligned_zeros.py_func(strips, depth * _STRIP),
+        panel=np.zeros(strips * depth * _STRIP),
         first_filled=np.full(strips, depth),
-        multiples=np.zeros((1 + _BLOCK, depth)),
-        work=np.zeros((2 + _BLOCK, size + _STRIP)),
+        scales=np.zeros(depth),
+        multiples=np.zeros(depth * _BLOCK),
+        sums=np.zeros((1 + _BLOCK) * (size + _STRIP)),
+        vector=np.zeros(size),
     )
 
 
 @inline
-def is_run(where: ndarray, start: Any, end: Any) -> bool:
+def is_run(where: Pointer, start: int, end: int) -> bool:
     """Whether these increasing indices are consecutive, and enough to fill a vector."""
     return end - start >= LANES and where[end - 1] - where[start] == end - start - 1
 
 
 @inline
-def dot(values: ndarray, where: ndarray, start: Any, end: Any, x: ndarray) -> float:
+def dot(values: Pointer, where: Pointer, start: int, end: int, x: Pointer) -> float:
     """Σ values[p] x[where[p]]."""
-    start, end, result = np.int64(start), np.int64(end), 0.0
+    p: Any
+    p, result = np.int64(start), 0.0
     if is_run(where, start, end):
         sums, shift = splat(x, 0.0), where[start] - start
-        while start + LANES <= end:
-            sums, start = sums + load(values, start) * load(x, start + shift), start + LANES
+        while p + LANES <= end:
+            sums, p = sums + load(values, p) * load(x, p + shift), p + LANES
         result = total(sums)
-    while start < end:
-        result, start = result + values[np.uint64(start)] * x[where[np.uint64(start)]], start + 1
+    while p < end:
+        result, p = result + values[p] * x[where[p]], p + 1
     return result
 
 
 @inline
-def add(values: ndarray, where: ndarray, start: Any, end: Any, times: float, x: ndarray) -> None:
+def add(values: Pointer, where: Pointer, start: int, end: int, times: float, x: Pointer) -> None:
     """x[where[p]] += times values[p]."""
-    start, end = np.int64(start), np.int64(end)
+    p: Any = np.int64(start)
     if is_run(where, start, end):
         shift = where[start] - start
-        while start + LANES <= end:
-            store(x, start + shift, load(x, start + shift) + load(values, start) * times)
-            start += LANES
-    while start < end:
-        x[where[np.uint64(start)]] += times * values[np.uint64(start)]
-        start += 1
+        while p + LANES <= end:
+            store(x, p + shift, load(x, p + shift) + load(values, p) * times)
+            p += LANES
+    while p < end:
+        x[where[p]] += times * values[p]
+        p += 1
 
 
 @step
-def factorise(symbolic: Symbolic, factor: Factor, diagonal: ndarray) -> None:
+def factorise(symbolic: Symbolic, factor: Factor, diagonal: Pointer) -> None:
     """Each pivot keeps the sign of its entry of `diagonal`, even where rounding cancels it."""
-    order, starts, rows, corner = symbolic.order, symbolic.starts, symbolic.rows, symbolic.corner
+    size, starts, rows, corner = symbolic.size, symbolic.starts, symbolic.rows, symbolic.corner
     update_starts, updates, depths = symbolic.update_starts, symbolic.updates, symbolic.depths
-    values, pivots, work = factor.values, factor.pivots, factor.work
-    for j in range(len(order)):
-        sums = work[0 if j < corner else 2 + (j - corner) % _BLOCK]
-        if j >= corner and (j - corner) % _BLOCK == 0:
-            _update_block(factor, corner, j - corner, depths[j])
-        entry = diagonal[order[j]]
+    values, pivots = factor.values, factor.pivots
+    for j in range(size):
+        lane = 0 if j < corner else 1 + (j - corner) % _BLOCK
+        if lane == 1:
+            _update_block(symbolic, factor, j)
+        sums, entry = pointer_to(factor.sums, lane * (size + _STRIP)), diagonal[symbolic.order[j]]
         pivot, terms = entry + sums[j], abs(entry) + abs(sums[j])
         for u in range(update_starts[j], update_starts[j + 1]):
-            k, place = updates[u, 0], updates[u, 1]
+            k, place = updates[2 * u], updates[2 * u + 1]
             multiple = values[place] * pivots[k]
             pivot, terms = pivot - multiple * values[place], terms + abs(multiple * values[place])
             add(values, rows, place + 1, starts[k + 1], -multiple, sums)
-        pivots[j] = np.copysign(max(abs(pivot), EPS * terms), entry)
+        pivots[j] = math.copysign(max(abs(pivot), EPS * terms), entry)
         inverse = 1 / pivots[j]
         for p in range(starts[j], starts[j + 1]):
             values[p] = (values[p] + sums[rows[p]]) * inverse
             sums[rows[p]] = 0.0
         if depths[j + 1] > depths[j]:
-            factor.multiples[_BLOCK, depths[j]] = -pivots[j]
-            for p in range(starts[j], starts[j + 1]):
-                if rows[p] >= corner:
-                    strip, row = divmod(np.uint64(rows[p] - corner), np.uint64(_STRIP))
-                    factor.panel[strip, depths[j] * np.uint64(_STRIP) + row] = values[p]
-                    factor.first_filled[strip] = min(factor.first_filled[strip], depths[j])
+            _copy_to_panel(symbolic, factor, j)
+
+
+@inline
+def _copy_to_panel(symbolic: Symbolic, factor: Factor, j: int) -> None:
+    rows, values, panel, first_filled = (
+        symbolic.rows,
+        factor.values,
+        factor.panel,
+        factor.first_filled,
+    )
+    column, depth, corner = symbolic.depths[j], symbolic.depths[symbolic.size], symbolic.corner
+    factor.scales[column] = -factor.pivots[j]
+    for p in range(symbolic.starts[j], symbolic.starts[j + 1]):
+        if rows[p] >= corner:
+            strip, row = (rows[p] - corner) // _STRIP, (rows[p] - corner) % _STRIP
+            panel[(strip * depth + column) * _STRIP + row] = values[p]
+            if column < first_filled[strip]:
+                first_filled[strip] = column
 
 
 @step
-def _update_block(factor: Factor, corner: int, first: int, depth: int) -> None:
-    """What the panel's first `depth` columns add to a block of the corner's, into `work`."""
-    panel, multiples, work = factor.panel, factor.multiples, factor.work
-    top, row = first // _STRIP, first % _STRIP
-    for k in range(factor.first_filled[top], depth):
+def _update_block(symbolic: Symbolic, factor: Factor, j: int) -> None:
+    """What the panel's columns before j add to the block of columns from j, into `sums`."""
+    size, corner, multiples = symbolic.size, symbolic.corner, factor.multiples
+    top, row = (j - corner) // _STRIP, (j - corner) % _STRIP
+    stride, first, end = (
+        symbolic.depths[size] * _STRIP,
+        factor.first_filled[top],
+        symbolic.depths[j],
+    )
+    panel = pointer_to(factor.panel, top * stride)
+    for k in range(first, end):
         for column in range(_BLOCK):
-            multiples[column, k] = panel[top, k * _STRIP + row + column] * multiples[_BLOCK, k]
-    for strip in range(top, len(panel)):
+            multiples[k * _BLOCK + column] = panel[k * _STRIP + row + column] * factor.scales[k]
+    for strip in range(top, (size - corner + _STRIP - 1) // _STRIP):
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(panel, 0.0)
-        start = max(factor.first_filled[top], factor.first_filled[strip])
-        for k in range(np.uint64(start), np.uint64(depth)):
-            at = strip * panel.shape[1] + np.int64(k) * _STRIP
-            high, low = load(panel, at), load(panel, at + LANES)
-            a0, a1 = a0 + high * multiples[0, k], a1 + low * multiples[0, k]
-            b0, b1 = b0 + high * multiples[1, k], b1 + low * multiples[1, k]
-            c0, c1 = c0 + high * multiples[2, k], c1 + low * multiples[2, k]
-            d0, d1 = d0 + high * multiples[3, k], d1 + low * multiples[3, k]
-        at = 2 * work.shape[1] + corner + strip * _STRIP
+        panel = pointer_to(factor.panel, strip * stride)
+        for k in range(max(first, factor.first_filled[strip]), end):
+            high, low = load(panel, k * _STRIP), load(panel, k * _STRIP + LANES)
+            times = pointer_to(multiples, k * _BLOCK)
+            a0, a1 = a0 + high * times[0], a1 + low * times[0]
+            b0, b1 = b0 + high * times[1], b1 + low * times[1]
+            c0, c1 = c0 + high * times[2], c1 + low * times[2]
+            d0, d1 = d0 + high * times[3], d1 + low * times[3]
+        at = corner + strip * _STRIP
         for high, low in ((a0, a1), (b0, b1), (c0, c1), (d0, d1)):
-            store(work, at, high)
-            store(work, at + LANES, low)
-            at += work.shape[1]
+            at += size + _STRIP
+            store(factor.sums, at, high)
+            store(factor.sums, at + LANES, low)
 
 
 @step
-def solve(symbolic: Symbolic, factor: Factor, vector: ndarray) -> None:
+def solve(symbolic: Symbolic, factor: Factor, vector: Pointer) -> None:
     """Overwrite a right-hand side with the solution."""
-    order, starts, rows, x = symbolic.order, symbolic.starts, symbolic.rows, factor.work[1]
+    order, starts, rows, x = symbolic.order, symbolic.starts, symbolic.rows, factor.vector
     values, pivots = factor.values, factor.pivots
-    for j in range(len(order)):
+    for j in range(symbolic.size):
         x[j] = vector[order[j]]
-    for j in range(len(order)):
+    for j in range(symbolic.size):
         add(values, rows, starts[j], starts[j + 1], -x[j], x)
-    for j in range(len(order) - 1, -1, -1):
+    for j in range(symbolic.size - 1, -1, -1):
         x[j] = x[j] / pivots[j] - dot(values, rows, starts[j], starts[j + 1], x)
         vector[order[j]] = x[j]

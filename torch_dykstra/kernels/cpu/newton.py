@@ -4,6 +4,7 @@ Each task is one sample. Semismooth Newton steps try the guess first. If they do
 interior-point method brings them a better one, and a better one again until they do.
 """
 
+import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from . import interior_point, kkt, rays, scaling, semismooth, threads
 from .acceptance import proves_empty
 from .adjoint import refine
 from .interior_point import Barrier
-from .jit import kernel, own, step
+from .jit import kernel, step
 from .kkt import Limits, Pattern, System, clip, copy, fill, largest
 from .ldl import Symbolic
+from .pointers import Pointer, samples
 from .references import refer
 from .scaling import Units
 from .semismooth import SOLVED, STALLED, Face, finish
@@ -101,7 +103,7 @@ def solve(
     """`start` is a guess at `Answers.points`, with NaN where there is none."""
     size, linear_end = programs.lower.shape[1], layout.pattern.linear_end
     points = np.full((count, size), np.nan) if start is None else start.copy()
-    sides = np.empty((count, linear_end), np.int8)
+    sides = np.zeros((count, linear_end), np.int8)
     answers = Answers(points, sides, np.empty(count, np.int64), np.empty(count, np.int64))
     arguments = (programs, float(tol), float(precision), int(max_cycles), answers)
     threads.run(_on_thread, count, 15 * layout.seconds, _solve, layout, *arguments)
@@ -124,7 +126,7 @@ def adjoint(
 def _on_thread(queue: ndarray, entry: Any, layout: Layout, *arguments: Any) -> None:
     """Passing None for the cones compiles a kernel without their code."""
     system = kkt.new_system(layout.pattern, layout.symbolic)
-    parts = np.zeros((3, int(layout.pattern.components.max()) + 1))
+    parts = np.zeros((3, layout.pattern.parts))
     units = Units._make([*parts, np.zeros(layout.pattern.width)])
     work = _Work(
         system,
@@ -147,90 +149,99 @@ def _solve(
     max_cycles: int,
     answers: Answers,
 ) -> None:
-    parts = refer(work)
-    system, units, face, barrier = parts.system, parts.units, parts.face, parts.barrier
-    program, width = system.program, system.pattern.width
-    limits = refer(Limits(tol, precision, parts.cycles, queue))
+    space, limits = refer(work), refer(Limits(tol, precision, work.cycles, queue))
     for b in claim(queue):
-        values, weights = own(programs.values, b), own(programs.weights, b)
-        z, q, point = own(programs.z, b), own(programs.q, b), answers.points[b]
-        lower, upper = own(programs.lower, b), own(programs.upper, b)
-        status = _screen(values, weights, z, q, lower, upper, width, precision)
+        sample = Programs(
+            samples(programs.values)[b],
+            samples(programs.weights)[b],
+            samples(programs.z)[b],
+            samples(programs.q)[b],
+            samples(programs.lower)[b],
+            samples(programs.upper)[b],
+        )
+        point, sides = samples(answers.points)[b], samples(answers.sides)[b]
         limits.cycles[0] = max_cycles
-        fill(units.force, 0.0)
-        again = status == _MAX_CYCLES
-        if not again:
-            for i in range(len(point)):
-                point[i] = 0.0 if i >= width else z[i] if status == _INFEASIBLE else np.nan
-            answers.sides[b] = 0
-        while again:
-            scaling.equilibrate(system, cones, units, values, weights)
-            scaling.pose(system, units, z, q, lower, upper, barrier.point, barrier.image)
-            _guess(system, point, barrier.point, face)
-            status = _minimise(system, cones, face, barrier, limits)
-            if status == _UNBOUNDED:  # unless the set is empty
-                fill(program.linear, 0.0)
-                fill(barrier.point, 0.0)
-                _guess(system, point, barrier.point, face)
-                status = _minimise(system, cones, face, barrier, limits)
-                status = _UNBOUNDED if status == _CONVERGED else status
-            again = status != _INFEASIBLE and scaling.lift_caps(system, units, face.sides)
-            if again and not kkt.spend(limits):
-                status, again = _MAX_CYCLES, False
-            if not again:
-                for i in range(len(point)):
-                    if i < width:
-                        point[i] = clip(face.point[i] * program.unit[i], lower[i], upper[i])
-                    else:
-                        point[i] = face.point[i] * program.dual_unit[i]
-                copy(face.sides, answers.sides[b])
-        answers.status[b], answers.cycles[b] = status, max_cycles - limits.cycles[0]
+        answers.status[b] = _solve_sample(space, cones, sample, limits, point, sides)
+        answers.cycles[b] = max_cycles - limits.cycles[0]
 
 
 @step
-def _screen(
-    values: ndarray,
-    weights: ndarray,
-    z: ndarray,
-    q: ndarray,
-    lower: ndarray,
-    upper: ndarray,
-    width: int,
-    precision: float,
+def _solve_sample(
+    work: _Work,
+    cones: ndarray | None,
+    sample: Programs,
+    limits: Limits,
+    point: Pointer,
+    sides: Pointer,
 ) -> int:
+    system, units, face, barrier = work.system, work.units, work.face, work.barrier
+    pattern, program, (values, weights, z, q, lower, upper) = system.pattern, system.program, sample
+    status = _screen(pattern, sample, limits.precision)
+    if status != _MAX_CYCLES:
+        for i in range(pattern.size):
+            point[i] = 0.0 if i >= pattern.width else z[i] if status == _INFEASIBLE else np.nan
+        return status
+    fill(units.force, pattern.parts, 0.0)
+    while True:
+        scaling.equilibrate(system, cones, units, values, weights)
+        scaling.pose(system, units, z, q, lower, upper, barrier.point, barrier.image)
+        status = _minimise(work, cones, limits, point)
+        if status == _UNBOUNDED:  # unless the set is empty
+            fill(program.linear, pattern.width, 0.0)
+            fill(barrier.point, pattern.size, 0.0)
+            status = _minimise(work, cones, limits, point)
+            status = _UNBOUNDED if status == _CONVERGED else status
+        if status == _INFEASIBLE or not scaling.lift_caps(system, units, face.sides):
+            break
+        if not kkt.spend(limits):
+            status = _MAX_CYCLES
+            break
+    for i in range(pattern.size):
+        if i < pattern.width:
+            point[i] = clip(face.point[i] * program.unit[i], lower[i], upper[i])
+        else:
+            point[i] = face.point[i] * program.dual_unit[i]
+        if i < pattern.linear_end:
+            sides[i] = face.sides[i]
+    return status
+
+
+@step
+def _screen(pattern: Pattern, sample: Programs, precision: float) -> int:
     """The status of a sample that needs no solve, or else MAX_CYCLES."""
-    for array in (values, weights, z, q):
-        for i in range(len(array)):
-            if not np.isfinite(array[i]):
-                return _NOT_FINITE
-    status = _MAX_CYCLES
-    for i in range(len(lower)):
-        if np.isnan(lower[i]) or np.isnan(upper[i]):
+    (values, weights, z, q, lower, upper), nought, status = sample, 0.0, _MAX_CYCLES
+    for e in range(pattern.given):
+        nought += 0 * values[e]
+    for j in range(pattern.width):
+        nought += 0 * weights[j] + 0 * z[j] + 0 * q[j]
+    for i in range(pattern.size):
+        if nought != 0 or math.isnan(lower[i]) or math.isnan(upper[i]):
             return _NOT_FINITE
-        rounding = precision if i >= width else 0.0
-        crossed = proves_empty(lower[i] - upper[i], abs(lower[i]) + abs(upper[i]), rounding)
-        if crossed or lower[i] == np.inf or upper[i] == -np.inf:
+        rounding = precision if i >= pattern.width else 0.0
+        if proves_empty(lower[i] - upper[i], abs(lower[i]) + abs(upper[i]), rounding):
+            status = _INFEASIBLE
+        if lower[i] == np.inf or upper[i] == -np.inf:
             status = _INFEASIBLE
     return status
 
 
 @step
-def _guess(system: System, given: ndarray, cold: ndarray, face: Face) -> None:
+def _guess(system: System, given: Pointer, cold: Pointer, face: Face) -> None:
     """Start from the given point. Without its x, take what its multipliers would give."""
     program, width, point = system.program, system.pattern.width, face.point
-    for i in range(len(given)):
+    for i in range(system.pattern.size):
         scaled = given[i] / program.dual_unit[i]
-        point[i] = scaled if i >= width and np.isfinite(scaled) else cold[i]
+        point[i] = scaled if i >= width and math.isfinite(scaled) else cold[i]
     kkt.multiply(system, point, face.image)
     for j in range(width):
-        if np.isfinite(given[j]):
+        if math.isfinite(given[j]):
             point[j] = given[j] / program.unit[j]
         elif program.weights[j] > 0 and system.pattern.starts[j] == system.pattern.starts[j + 1]:
             point[j] -= (face.image[j] + program.linear[j]) / program.weights[j]
         face.sides[j] = (point[j] >= program.upper[j]) - (point[j] <= program.lower[j])
         point[j] = clip(point[j], program.lower[j], program.upper[j])
     kkt.multiply(system, point, face.image)
-    for i in range(width, len(face.sides)):
+    for i in range(width, system.pattern.linear_end):
         value = face.image[i]
         above = (point[i] > 0 and program.upper[i] < np.inf) or value > program.upper[i]
         below = (point[i] < 0 and program.lower[i] > -np.inf) or value < program.lower[i]
@@ -238,13 +249,13 @@ def _guess(system: System, given: ndarray, cold: ndarray, face: Face) -> None:
 
 
 @step
-def _minimise(
-    system: System, cones: ndarray | None, face: Face, barrier: Barrier, limits: Limits
-) -> int:
+def _minimise(work: _Work, cones: ndarray | None, limits: Limits, given: Pointer) -> int:
     """The status. The last iterate is left in `face`."""
+    system, face, barrier = work.system, work.face, work.barrier
+    _guess(system, given, barrier.point, face)
     if finish(system, cones, face, limits) == SOLVED:
         return _CONVERGED
-    width, size = system.pattern.width, len(system.program.lower)
+    width, size = system.pattern.width, system.pattern.size
     extent, force, target, short_steps, stalls, status = 1.0, 3.0, 1e-8, 0, 0, _MAX_CYCLES
     end = interior_point.begin(system, cones, barrier, extent, force)
     delta, rho = kkt.regularisation(system, limits.precision)
@@ -262,14 +273,15 @@ def _minimise(
         if status != _MAX_CYCLES or stalls > 1:
             break
 
-        if broke_down or (gap <= target and miss <= np.sqrt(target) * reach):
+        if broke_down or (gap <= target and miss <= math.sqrt(target) * reach):
             _hand_over(system, barrier, end, face)
             outcome = finish(system, cones, face, limits)
             if outcome == SOLVED:
                 return _CONVERGED
             target, stalls = 1e-2 * min(gap, target), stalls + (outcome == STALLED or gap < 1e-22)
         if reach < _SMALL:
-            interior_point.zoom(system, barrier, end, 1 / scaling.power_of_two(reach))
+            scaling.shorten(system, work.units, reach)
+            interior_point.shorten(system, barrier, end, scaling.power_of_two(reach))
             delta, rho = kkt.regularisation(system, limits.precision)
         # Short steps far from the constraints mean that the start was too small for the answer.
         short_steps = short_steps + 1 if length < 0.15 and miss > 1e-2 * extent else 0
@@ -288,7 +300,7 @@ def _minimise(
 
 @step
 def _hand_over(system: System, barrier: Barrier, end: int, face: Face) -> None:
-    copy(barrier.point, face.point)
+    copy(barrier.point, face.point, system.pattern.size)
     interior_point.guess_sides(system, barrier, end, face.sides)
 
 
@@ -314,27 +326,29 @@ def _adjoint(
     moves: ndarray,
     failed: ndarray,
 ) -> None:
-    parts = refer(work)
-    system, units, face, barrier = parts.system, parts.units, parts.face, parts.barrier
-    program, width, components = system.program, system.pattern.width, system.pattern.components
-    answer, goal, sizes = barrier.point, barrier.move, units.length
+    space = refer(work)
+    system, units, face = space.system, space.units, space.face
+    pattern, program, components = system.pattern, system.program, system.pattern.components
+    answer, goal, sizes = space.barrier.point, space.barrier.move, units.length
     for b in claim(queue):
-        fill(units.force, 0.0)
-        fill(goal, 0.0)
-        scaling.equilibrate(system, cones, units, own(programs.values, b), own(programs.weights, b))
-        lower, upper = own(programs.lower, b), own(programs.upper, b)
-        scaling.pose(system, units, points[b], goal, lower, upper, answer, face.image)
-        copy(sides[b], face.sides)
-        fill(sizes, 0.0)
-        for i in range(len(lower)):
-            unit, dual_unit = program.unit[i], program.dual_unit[i]
-            answer[i] = points[b, i] / (unit if i < width else dual_unit)
-            if i >= len(face.sides) or (face.sides[i] == 0) == (i < width):
-                goal[i] = goals[b, i] / (dual_unit if i < width else unit)
+        point, given, move = samples(points)[b], samples(goals)[b], samples(moves)[b]
+        fill(units.force, pattern.parts, 0.0)
+        fill(goal, pattern.size, 0.0)
+        values, weights = samples(programs.values)[b], samples(programs.weights)[b]
+        scaling.equilibrate(system, cones, units, values, weights)
+        lower, upper = samples(programs.lower)[b], samples(programs.upper)[b]
+        scaling.pose(system, units, point, goal, lower, upper, answer, face.image)
+        copy(samples(sides)[b], face.sides, pattern.linear_end)
+        fill(sizes, pattern.parts, 0.0)
+        for i in range(pattern.size):
+            unit, dual_unit, is_entry = program.unit[i], program.dual_unit[i], i < pattern.width
+            answer[i] = point[i] / (unit if is_entry else dual_unit)
+            if i >= pattern.linear_end or (face.sides[i] == 0) == is_entry:
+                goal[i] = given[i] / (dual_unit if is_entry else unit)
                 sizes[components[i]] += abs(goal[i])
-        for i in range(len(lower)):
+        for i in range(pattern.size):
             goal[i] = goal[i] / sizes[components[i]] if goal[i] != 0 else 0.0
         failed[b] = not refine(system, cones, face, answer, goal)
-        for i in range(len(lower)):
-            unit = program.unit[i] if i < width else program.dual_unit[i]
-            moves[b, i] = face.point[i] * sizes[components[i]] * unit
+        for i in range(pattern.size):
+            unit = program.unit[i] if i < pattern.width else program.dual_unit[i]
+            move[i] = face.point[i] * sizes[components[i]] * unit

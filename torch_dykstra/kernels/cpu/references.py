@@ -8,11 +8,11 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
 from .jit import intrinsic
+from .pointers import first_entry
 
 
 class Reference(types.Type):
@@ -26,6 +26,8 @@ class Reference(types.Type):
 
     def field(self, name: str) -> Any:
         kind = self.record[self.record.fields.index(name)]
+        if isinstance(kind, types.Array):
+            return types.CPointer(kind.dtype)
         return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
 
@@ -45,18 +47,17 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(Reference)
 def _field(context: Any, builder: Any, kind: Reference, address: Any, name: str) -> Any:
-    place, field = (
-        cgutils.gep_inbounds(builder, address, 0, kind.record.fields.index(name)),
-        kind.field(name),
-    )
-    if isinstance(field, Reference):
+    index = kind.record.fields.index(name)
+    place = cgutils.gep_inbounds(builder, address, 0, index)
+    if isinstance(kind.field(name), Reference):
         return place
-    return impl_ret_borrowed(context, builder, field, builder.load(place))
+    value, given = builder.load(place), kind.record[index]
+    return first_entry(context, builder, given, value) if isinstance(given, types.Array) else value
 
 
 @intrinsic
 def refer(_: Any, record: Any) -> Any:
-    """Its fields read as the tuple's do, until the caller returns."""
+    """Its fields read as the tuple's do, but arrays as pointers, until the caller returns."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])

@@ -4,6 +4,7 @@ Rows and columns get one pass of equilibration (Ruiz 2001). Each independent par
 of length and force. A force that pins an entry to its bound is capped, which changes nothing else.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from numpy import ndarray
 
 from .acceptance import ROUNDING
 from .jit import inline, intrinsic, step
-from .kkt import System, clip, copy, fill, largest, multiply
+from .kkt import System, clip, fill, largest, multiply
+from .pointers import Pointer, pointer_to
 
 _CAP = 1e4
 
@@ -44,29 +46,33 @@ def power_of_two(size: float) -> float:
 
 @step
 def equilibrate(
-    system: System, cones: ndarray | None, units: Units, values: ndarray, weights: ndarray
+    system: System, cones: ndarray | None, units: Units, values: Pointer, weights: Pointer
 ) -> None:
     """Load the matrices, with the largest entry of Q, of each row and of each column near 1."""
     width, starts, columns = system.pattern.width, system.pattern.starts, system.pattern.columns
     slots, components = system.pattern.slots, system.pattern.components
     entries, unit, dual_unit = system.program.entries, system.program.unit, system.program.dual_unit
-    fill(entries, 0.0)
-    for e in range(len(slots)):
+    fill(entries, starts[system.pattern.size], 0.0)
+    for e in range(system.pattern.given):
         entries[slots[e]] += values[e]
-    fill(units.stiffness, 0.0)
+    fill(units.stiffness, system.pattern.parts, 0.0)
     for j in range(width):
         units.stiffness[components[j]] = max(units.stiffness[components[j]], weights[j])
-    for i in range(width, len(unit)):
+    for i in range(width, system.pattern.size):
         size = 0.0
         for p in range(starts[i], starts[i + 1]):
             size = max(size, abs(entries[p]))
         unit[i] = size
     if cones is not None:
         for c in range(len(cones) - 1):
-            fill(unit[cones[c] : cones[c + 1]], largest(unit, cones[c], cones[c + 1]))
+            fill(
+                pointer_to(unit, cones[c]),
+                cones[c + 1] - cones[c],
+                largest(unit, cones[c], cones[c + 1]),
+            )
     for j in range(width):
-        dual_unit[j] = np.sqrt(weights[j] / power_of_two(units.stiffness[components[j]]))
-    for i in range(width, len(unit)):
+        dual_unit[j] = math.sqrt(weights[j] / power_of_two(units.stiffness[components[j]]))
+    for i in range(width, system.pattern.size):
         unit[i] = power_of_two(unit[i])
         dual_unit[i] = 1 / unit[i]
         for p in range(starts[i], starts[i + 1]):
@@ -75,24 +81,24 @@ def equilibrate(
         dual_unit[j] = power_of_two(dual_unit[j])
         unit[j] = 1 / dual_unit[j]
         system.program.weights[j] = weights[j] * unit[j] * unit[j]
-    for i in range(len(unit)):
+    for i in range(system.pattern.size):
         factor = unit[i] if i < width else dual_unit[i]
         for p in range(starts[i], starts[i + 1]):
             entries[p] *= factor * unit[columns[p]]
 
 
 @step
-def rescale(system: System, units: Units) -> None:
-    """Change to the given length and force."""
+def rescale(system: System, lengths: Pointer, forces: Pointer) -> None:
+    """Change to these units, which are by component."""
     width, starts = system.pattern.width, system.pattern.starts
     program, components = system.program, system.pattern.components
-    for i in range(len(program.unit)):
-        length = power_of_two(units.length[components[i]])
-        force = power_of_two(units.force[components[i]])
+    for i in range(system.pattern.size):
+        length, force = power_of_two(lengths[components[i]]), power_of_two(forces[components[i]])
         program.unit[i] *= length
         program.dual_unit[i] *= force
         program.lower[i] /= length
         program.upper[i] /= length
+        program.residue[i] /= length
         if i < width:
             program.linear[i] /= force
             program.weights[i] *= length / force
@@ -104,12 +110,12 @@ def rescale(system: System, units: Units) -> None:
 def pose(
     system: System,
     units: Units,
-    z: ndarray,
-    q: ndarray,
-    lower: ndarray,
-    upper: ndarray,
-    point: ndarray,
-    image: ndarray,
+    z: Pointer,
+    q: Pointer,
+    lower: Pointer,
+    upper: Pointer,
+    point: Pointer,
+    image: Pointer,
 ) -> None:
     """Load the vectors, choose the units, and leave in `point` the answer without the rows.
 
@@ -117,7 +123,7 @@ def pose(
     """
     width, components, program = system.pattern.width, system.pattern.components, system.program
     unit, weights, linear = program.unit, program.weights, program.linear
-    for i in range(len(unit)):
+    for i in range(system.pattern.size):
         program.lower[i], program.upper[i] = lower[i] / unit[i], max(lower[i], upper[i]) / unit[i]
         point[i] = z[i] / unit[i] if i < width else 0.0
     multiply(system, point, image)
@@ -128,9 +134,9 @@ def pose(
     multiply(system, point, image)
 
     length, force, stiffness, capped = units.length, units.force, units.stiffness, units.capped
-    fill(length, 0.0)
-    fill(stiffness, 0.0)
-    for i in range(len(unit)):
+    fill(length, system.pattern.parts, 0.0)
+    fill(stiffness, system.pattern.parts, 0.0)
+    for i in range(system.pattern.size):
         c = components[i]
         if i < width:
             length[c], stiffness[c] = max(length[c], abs(point[i])), max(stiffness[c], weights[i])
@@ -149,17 +155,17 @@ def pose(
             force[c] = force[c] if force[c] > 0 else stiffness[c]
             length[c] = force[c] / stiffness[c]
         if abs(capped[j]) > _CAP * force[c]:
-            linear[j] = np.copysign(_CAP * force[c], capped[j]) - image[j]
+            linear[j] = math.copysign(_CAP * force[c], capped[j]) - image[j]
         else:
             capped[j] = 0.0
     for j in range(width):
         point[j] /= power_of_two(length[components[j]])
     _mark_residues(system, units, lower, upper)
-    rescale(system, units)
+    rescale(system, length, force)
 
 
 @step
-def _mark_residues(system: System, units: Units, lower: ndarray, upper: ndarray) -> None:
+def _mark_residues(system: System, units: Units, lower: Pointer, upper: Pointer) -> None:
     """A bound that should be 0 often holds what rounding left of it, and that can empty a set.
 
     Such a bound is tiny by every measure: beside its row, beside x, and beside other bounds.
@@ -171,32 +177,39 @@ def _mark_residues(system: System, units: Units, lower: ndarray, upper: ndarray)
     for i in range(pattern.width, pattern.linear_end):
         length = power_of_two(units.length[pattern.components[i]])
         residue = min(ROUNDING * most / program.unit[i], 1e-10)
-        program.residue[i] = min(residue / length, 1e-10)
+        program.residue[i] = min(residue, 1e-10 * length)
         if largest(program.entries, pattern.starts[i], pattern.starts[i + 1]) == 0:
             program.lower[i] *= abs(program.lower[i]) > residue
             program.upper[i] *= abs(program.upper[i]) > residue
 
 
 @step
+def shorten(system: System, units: Units, length: float) -> None:
+    """Change every unit of length, and keep the forces."""
+    fill(units.length, system.pattern.parts, length)
+    fill(units.stiffness, system.pattern.parts, 1.0)
+    rescale(system, units.length, units.stiffness)
+
+
+@step
 def finest_length(system: System) -> float:
     """The smallest bound that is not 0, or 1. An answer far below that is itself 0."""
     program, least = system.program, 1.0
-    for i in range(len(program.unit)):
+    for i in range(system.pattern.size):
         for bound in (abs(program.lower[i]), abs(program.upper[i])):
             least = min(least, bound) if bound > program.residue[i] else least
     return least
 
 
 @step
-def lift_caps(system: System, units: Units, sides: ndarray) -> bool:
+def lift_caps(system: System, units: Units, sides: Pointer) -> bool:
     """Whether an entry whose force was capped left its bound. If so, raise the least force."""
     components, least, found = system.pattern.components, units.length, False
-    fill(least, np.inf)
+    fill(least, system.pattern.parts, np.inf)
     for j in range(system.pattern.width):
         is_fixed = system.program.lower[j] == system.program.upper[j]
         if units.capped[j] != 0 and sides[j] * units.capped[j] >= 0 and not is_fixed:
             least[components[j]], found = min(least[components[j]], abs(units.capped[j])), True
-    for c in range(len(least)):
-        least[c] = least[c] if least[c] < np.inf else units.force[c]
-    copy(least, units.force)
+    for c in range(system.pattern.parts):
+        units.force[c] = least[c] if least[c] < np.inf else units.force[c]
     return found

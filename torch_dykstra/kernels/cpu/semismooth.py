@@ -14,6 +14,7 @@ from . import kkt, ldl
 from .acceptance import EPS, ROUNDING
 from .jit import inline, step
 from .kkt import RIGID, Limits, System, largest
+from .pointers import Pointer
 
 EXACT = 64 * EPS
 """The relative residual to aim for."""
@@ -49,16 +50,15 @@ def _bound(system: System, i: int, side: int) -> float:
 
 @step
 def snap(system: System, face: Face) -> None:
-    """Put held entries on their bounds, take the multipliers off other rows, and evaluate."""
+    """Put held entries on their bounds, take the multipliers off other rows."""
     program, sides = system.program, face.sides
-    for i in range(len(sides)):
+    for i in range(system.pattern.linear_end):
         if program.lower[i] == program.upper[i] and sides[i] == 0:
             sides[i] = 1
         if i < system.pattern.width and sides[i] != 0:
             face.point[i] = _bound(system, i, sides[i])
         elif i >= system.pattern.width and sides[i] == 0:
             face.point[i] = 0.0
-    kkt.evaluate(system, face.point, face.image, face.terms)
 
 
 @step
@@ -66,7 +66,7 @@ def revise(system: System, face: Face) -> int:
     """Hold what is violated, and release what pulls the wrong way. Returns how many changed."""
     program, sides, changes = system.program, face.sides, 0
     point, image, terms = face.point, face.image, face.terms
-    for i in range(len(sides)):
+    for i in range(system.pattern.linear_end):
         if i < system.pattern.width:
             value, multiplier, room = point[i], -(image[i] + program.linear[i]), 0.0
             noise = EXACT * (terms[i] + abs(program.linear[i]))
@@ -83,8 +83,8 @@ def revise(system: System, face: Face) -> int:
 
 
 @step
-def set_diagonal(system: System, sides: ndarray, delta: float, rho: float) -> None:
-    for i in range(len(sides)):
+def set_diagonal(system: System, sides: Pointer, delta: float, rho: float) -> None:
+    for i in range(system.pattern.linear_end):
         if i < system.pattern.width:
             system.program.diagonal[i] = RIGID if sides[i] else system.program.weights[i] + rho
         else:
@@ -101,7 +101,7 @@ def residuals(system: System, cones: ndarray | None, face: Face) -> tuple[float,
     program, sides = system.program, face.sides
     image, terms, move = face.image, face.terms, face.move
     entry = row = size = 0.0
-    for i in range(len(sides)):
+    for i in range(system.pattern.linear_end):
         miss, scale = 0.0, terms[i]
         if i < system.pattern.width and sides[i] == 0:
             miss, scale = -program.linear[i] - image[i], scale + abs(program.linear[i])
@@ -119,7 +119,7 @@ def residuals(system: System, cones: ndarray | None, face: Face) -> tuple[float,
                 scale = max(scale, terms[i] + abs(program.lower[i]))
                 size += abs(move[i])
             row = max(row, miss / scale)
-    for i in range(len(program.lower), len(move)):
+    for i in range(system.pattern.size, system.symbolic.size):
         move[i] = 0.0
     return entry, row, size
 
@@ -162,7 +162,7 @@ def finish(system: System, cones: ndarray | None, face: Face, limits: Limits) ->
         system.pattern,
         system.program,
         system.pattern.width,
-        len(system.program.lower),
+        system.pattern.size,
     )
     # Rows that contradict each other send the multipliers to their miss divided by δ.
     runaway = 1e4 * max(largest(face.point, width, size), 1.0) + 1e14 * limits.precision
@@ -172,11 +172,13 @@ def finish(system: System, cones: ndarray | None, face: Face, limits: Limits) ->
     setbacks, stalls, stale, tightened = 0, 0, True, False
     for turn in range(_MOST_STEPS):
         snap(system, face)
+        kkt.evaluate(system, face.point, face.image, face.terms)
         changes = revise(system, face) if turn > 0 else 0
         if cones is not None:
             soc.linearise(pattern, program, cones, face.point, face.image, face.move, delta)
         if changes > 0 or cones is not None:
             snap(system, face)
+            kkt.multiply(system, face.point, face.image)
         entry, row, total = residuals(system, cones, face)
         if not (total < np.inf and largest(face.point, width, size) <= runaway):
             return LOST
