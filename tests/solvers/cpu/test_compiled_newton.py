@@ -297,3 +297,35 @@ def test_it_keeps_to_its_budget():
         cut = kernel.solve(*hard_program(), 1, None, 1e-9, 1e-16, budget)
         assert cut.status == td.Status.MAX_CYCLES and cut.cycles <= budget
         assert np.isfinite(cut.points).all()
+
+
+@pytest.mark.parametrize("path", stored("programs"))
+def test_public_programs(path):
+    file = np.load(path)
+    P, q = file["P"], torch.tensor(file["q"], requires_grad=True)
+    x = td.solve_qp(P, q, *stored_sets(file)).x
+    found, expected = (u @ P @ u / 2 + file["q"] @ u for u in (x.detach().numpy(), file["x"]))
+    assert found == pytest.approx(expected, rel=1e-9, abs=1e-12)
+    values, u = file["A"] @ x.detach().numpy(), x.detach().numpy()
+    assert np.maximum(file["lower"] - values, values - file["upper"]).max() < 1e-10
+    assert (file["box_lower"] <= u).all() and (u <= file["box_upper"]).all()
+    assert torch.autograd.grad(x @ tensor(P) @ x, q)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("rank", [1, 3, 12])
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_matrix])
+def test_hessians_of_any_rank(rank, store):
+    A, lower, upper, inside, rng = degenerate(rank)
+    root, q, x = rng.standard_normal((rank, 12)), rng.standard_normal(12), cp.Variable(12)
+    Q, rules = root.T @ root, [*between(A, lower, upper, x), cp.norm(x - inside) <= 2]
+    found = td.solve_qp(store(Q), tensor(q), td.Slabs(A, lower, upper), td.Ball(2.0, inside)).x
+    expected = minimise(cp.quad_form(x, cp.psd_wrap(Q)) / 2 + q @ x, rules, x)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("Q", [[[1, 0], [0, 0]], [[1, -1], [-1, 1]], [[0, 0], [0, 0]]])
+def test_an_objective_with_no_floor_is_unbounded_unless_the_set_is_empty(Q):
+    sets = td.Box(lower=0), td.Halfspaces([[1, -1], [0, 0]], [[1, 1], [1, -1]])
+    result = td.solve_qp(tensor(Q), tensor([[0, -1]] * 2), *sets, on_failure="ignore")
+    assert result.status.tolist() == [td.Status.UNBOUNDED, td.Status.INFEASIBLE]
+    assert result.x.isfinite().all()

@@ -12,9 +12,10 @@ from numpy import ndarray
 
 from . import cones as soc
 from . import kkt, ldl
-from .jit import inline, step
-from .kkt import RIGID, System, fill
+from .jit import step
+from .kkt import RIGID, System, copy, fill
 from .pointers import Pointer
+from .vectors import LANES, largest, load, maximum, splat, store
 
 _TO_BOUNDARY = 0.99
 
@@ -28,6 +29,8 @@ class Barrier(NamedTuple):
     point: ndarray
     move: ndarray
     image: ndarray
+    residual: ndarray
+    """The part of the right-hand side that predictor and corrector share."""
     shift: ndarray
     stiffness: ndarray
     owner: ndarray
@@ -46,14 +49,9 @@ class Barrier(NamedTuple):
 
 def new_barrier(system: System) -> Barrier:
     size = len(system.program.diagonal)
-    most = size + 2 * system.pattern.linear_end
+    most = size + 2 * system.pattern.linear_end + LANES
     owner = np.zeros(most, np.int32)
-    return Barrier._make([*np.zeros((5, size)), owner, *np.zeros((10, most))])
-
-
-@inline
-def _value(system: System, point: Pointer, image: Pointer, i: int) -> float:
-    return point[i] if i < system.pattern.width else image[i]
+    return Barrier._make([*np.zeros((6, size)), owner, *np.zeros((10, most))])
 
 
 @step
@@ -67,7 +65,7 @@ def begin(
     for i in range(system.pattern.linear_end):
         for sign, bound in ((1.0, program.upper[i]), (-1.0, -program.lower[i])):
             if bound < np.inf and program.lower[i] < program.upper[i]:
-                room = bound - sign * _value(system, point, image, i)
+                room = bound - sign * (point[i] if i < system.pattern.width else image[i])
                 pinning = -sign * (image[i] + program.linear[i]) if i < system.pattern.width else 0
                 barrier.owner[k], barrier.sign[k], barrier.bound[k] = i, sign, bound
                 barrier.slack[k] = max(room, length)
@@ -75,6 +73,8 @@ def begin(
                     length * force / barrier.slack[k], pinning if room == 0 else 0.0
                 )
                 k += 1
+    for beyond in range(k, k + LANES):
+        barrier.slack[beyond] = barrier.force[beyond] = np.nan
     if cones is not None:
         for c in range(len(cones) - 1):
             start, end = cones[c], cones[c + 1]
@@ -91,37 +91,43 @@ def linearise(
     system: System, cones: ndarray | None, barrier: Barrier, end: int, delta: float, rho: float
 ) -> tuple[float, float]:
     """Set the KKT diagonal for the next step. Returns the mean gap, and the largest miss."""
-    pattern, program = system.pattern, system.program
-    point, image, stiffness = barrier.point, barrier.image, barrier.stiffness
-    slack, force, size = barrier.slack, barrier.force, system.pattern.size
-    for i in range(pattern.linear_end):
-        is_equality = program.lower[i] == program.upper[i]
-        stiffness[i] = 1 / delta if is_equality else 1 / RIGID
-        if i >= pattern.width and not is_equality:
-            point[i] = 0.0
+    pattern, program, point, image = system.pattern, system.program, barrier.point, barrier.image
+    width, linear_end, size = pattern.width, pattern.linear_end, pattern.size
+    lower, upper, diagonal = program.lower, program.upper, program.diagonal
+    slack, force, owner, sign = barrier.slack, barrier.force, barrier.owner, barrier.sign
+    stiffness, residual, values = barrier.stiffness, barrier.residual, barrier.shift
+    fill(residual, linear_end, 0.0)
     for k in range(size, end):
-        if barrier.owner[k] >= pattern.width:
-            point[barrier.owner[k]] += barrier.sign[k] * force[k]
-    for i in range(pattern.linear_end, size):
-        point[i] = -force[i]
+        residual[owner[k]] += sign[k] * force[k]
+    for i in range(width, size):
+        point[i] = (
+            -force[i] if i >= linear_end else point[i] if lower[i] == upper[i] else residual[i]
+        )
     kkt.multiply(system, point, image)
 
-    gap, worst, pairs = 0.0, 0.0, end - size
+    gap, worst, pairs, rigid, linear = 0.0, 0.0, end - size, 1 / delta, program.linear
+    for i in range(linear_end):
+        values[i] = point[i] if i < width else image[i]
+        miss = values[i] - lower[i] if lower[i] == upper[i] else 0.0
+        stiffness[i], worst = rigid if lower[i] == upper[i] else 1 / RIGID, max(worst, abs(miss))
+        residual[i] = rigid * miss + (residual[i] + image[i] + linear[i] if i < width else 0.0)
+    bound, misses, centring, scaling = (
+        barrier.bound,
+        barrier.miss,
+        barrier.centring,
+        barrier.scaling,
+    )
     for k in range(size, end):
-        i = barrier.owner[k]
-        miss = barrier.sign[k] * _value(system, point, image, i) + slack[k] - barrier.bound[k]
+        miss = sign[k] * values[owner[k]] + slack[k] - bound[k]
         # A distant bound's slack cannot hold the digits that would cancel this.
-        barrier.miss[k] = miss if abs(miss) > 1e-15 * slack[k] else 0.0
-        barrier.centring[k], barrier.scaling[k] = slack[k], force[k] / (slack[k] + delta * force[k])
-        stiffness[i] += barrier.scaling[k]
-        gap, worst = gap + slack[k] * force[k], max(worst, abs(barrier.miss[k]))
-    for i in range(pattern.linear_end):
-        if program.lower[i] == program.upper[i]:
-            worst = max(worst, abs(_value(system, point, image, i) - program.lower[i]))
-        if i < pattern.width:
-            program.diagonal[i] = program.weights[i] + rho + stiffness[i]
-        else:
-            program.diagonal[i] = -1 / stiffness[i]
+        misses[k] = miss = miss if abs(miss) > 1e-15 * slack[k] else 0.0
+        centring[k], scaling[k] = slack[k], force[k] / (slack[k] + delta * force[k])
+        stiffness[owner[k]] += scaling[k]
+        gap, worst = gap + slack[k] * force[k], max(worst, abs(miss))
+    for j in range(width):
+        diagonal[j] = program.weights[j] + rho + stiffness[j]
+    for i in range(width, linear_end):
+        diagonal[i] = -1 / stiffness[i]
     if cones is not None:
         pairs += len(cones) - 1
         for c in range(len(cones) - 1):
@@ -195,34 +201,42 @@ def _direct(
     system: System, cones: ndarray | None, barrier: Barrier, end: int, delta: float
 ) -> float:
     """Solve for the moves. Returns the inverse of the longest step that stays inside."""
-    pattern, program, size = system.pattern, system.program, system.pattern.size
-    move, shift, image, stiffness = barrier.move, barrier.shift, barrier.image, barrier.stiffness
-    sign, force_move, slack_move = barrier.sign, barrier.force_move, barrier.slack_move
-    fill(move, system.symbolic.size, 0.0)
-    for i in range(pattern.linear_end):
-        miss = _value(system, barrier.point, image, i) - program.lower[i]
-        shift[i] = stiffness[i] * miss if program.lower[i] == program.upper[i] else 0.0
+    pattern, program = system.pattern, system.program
+    width, linear_end, size, diagonal = (
+        pattern.width,
+        pattern.linear_end,
+        pattern.size,
+        program.diagonal,
+    )
+    move, shift, owner, sign = barrier.move, barrier.shift, barrier.owner, barrier.sign
+    slack, force, scaling, miss = barrier.slack, barrier.force, barrier.scaling, barrier.miss
+    force_move, slack_move, centring = barrier.force_move, barrier.slack_move, barrier.centring
+    copy(barrier.residual, shift, linear_end)
     for k in range(size, end):
-        force_move[k] = barrier.scaling[k] * (barrier.miss[k] - barrier.centring[k])
-        shift[barrier.owner[k]] += sign[k] * force_move[k]
-        if barrier.owner[k] < pattern.width:
-            move[barrier.owner[k]] -= sign[k] * barrier.force[k]
-    for j in range(pattern.width):
-        move[j] -= image[j] + program.linear[j] + shift[j]
-    for i in range(pattern.width, pattern.linear_end):
-        move[i] = shift[i] * program.diagonal[i]
-    for i in range(pattern.linear_end, size):
-        move[i] = barrier.miss[i] - barrier.centring[i]
+        force_move[k] = scaling[k] * (miss[k] - centring[k])
+        shift[owner[k]] += sign[k] * force_move[k]
+    for j in range(width):
+        move[j] = -shift[j]
+    for i in range(width, linear_end):
+        move[i] = shift[i] * diagonal[i]
+    for i in range(linear_end, system.symbolic.size):
+        move[i] = miss[i] - centring[i] if i < size else 0.0
     ldl.solve(system.symbolic, system.factor, move)
 
-    speed = 0.0
+    change = shift
+    copy(move, change, width)
+    for i in range(width, linear_end):
+        change[i] = (shift[i] - move[i]) * diagonal[i]
     for k in range(size, end):
-        i = barrier.owner[k]
-        change = move[i] if i < pattern.width else (shift[i] - move[i]) * program.diagonal[i]
-        force_move[k] += barrier.scaling[k] * sign[k] * change
-        growth = force_move[k] / barrier.force[k]
-        slack_move[k] = -barrier.centring[k] - barrier.slack[k] * growth
-        speed = max(speed, -growth, -slack_move[k] / barrier.slack[k])
+        force_move[k] += scaling[k] * sign[k] * change[owner[k]]
+    speeds = splat(move, 0.0)
+    for k in range(size, end, LANES):
+        growth = load(force_move, k) / load(force, k)
+        shrinkage = load(centring, k) + load(slack, k) * growth
+        store(slack_move, k, -shrinkage)
+        # Past the end these are NaN, which is passed over.
+        speeds = maximum(-growth, maximum(shrinkage / load(slack, k), speeds))
+    speed = largest(speeds)
     if cones is not None:
         for c in range(len(cones) - 1):
             start, stop = cones[c], cones[c + 1]

@@ -38,10 +38,11 @@ class Symbolic(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """`values` and `pivots` hold the matrix, and then its factors."""
+    """`values` holds the matrix below its diagonal, and then L."""
 
     values: ndarray
     pivots: ndarray
+    inverses: ndarray
     panel: ndarray
     """The corner's rows of the columns that fill them well, as (strip, column, row in strip)."""
     first_filled: ndarray
@@ -89,6 +90,7 @@ def new_factor(symbolic: Symbolic) -> Factor:
     return Factor(
         values=np.zeros(len(symbolic.rows)),
         pivots=np.zeros(size),
+        inverses=np.zeros(size),
         panel=np.zeros(strips * depth * _STRIP),
         first_filled=np.full(strips, depth),
         scales=np.zeros(depth),
@@ -151,7 +153,7 @@ def factorise(symbolic: Symbolic, factor: Factor, diagonal: Pointer) -> None:
             pivot, terms = pivot - multiple * values[place], terms + abs(multiple * values[place])
             add(values, rows, place + 1, starts[k + 1], -multiple, sums)
         pivots[j] = math.copysign(max(abs(pivot), EPS * terms), entry)
-        inverse = 1 / pivots[j]
+        factor.inverses[j] = inverse = 1 / pivots[j]
         for p in range(starts[j], starts[j + 1]):
             values[p] = (values[p] + sums[rows[p]]) * inverse
             sums[rows[p]] = 0.0
@@ -212,11 +214,12 @@ def _update_block(symbolic: Symbolic, factor: Factor, j: int) -> None:
 def solve(symbolic: Symbolic, factor: Factor, vector: Pointer) -> None:
     """Overwrite a right-hand side with the solution."""
     order, starts, rows, x = symbolic.order, symbolic.starts, symbolic.rows, factor.vector
-    values, pivots = factor.values, factor.pivots
+    values, inverses = factor.values, factor.inverses
     for j in range(symbolic.size):
         x[j] = vector[order[j]]
     for j in range(symbolic.size):
         add(values, rows, starts[j], starts[j + 1], -x[j], x)
     for j in range(symbolic.size - 1, -1, -1):
-        x[j] = x[j] / pivots[j] - dot(values, rows, starts[j], starts[j + 1], x)
-        vector[order[j]] = x[j]
+        x[j] = vector[order[j]] = x[j] * inverses[j] - dot(
+            values, rows, starts[j], starts[j + 1], x
+        )

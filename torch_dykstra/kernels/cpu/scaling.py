@@ -122,7 +122,12 @@ def pose(
     On entry `units.force` holds the least force that is known to matter.
     """
     width, components, program = system.pattern.width, system.pattern.components, system.program
-    unit, weights, linear = program.unit, program.weights, program.linear
+    unit, weights, linear, starts = (
+        program.unit,
+        program.weights,
+        program.linear,
+        system.pattern.starts,
+    )
     for i in range(system.pattern.size):
         program.lower[i], program.upper[i] = lower[i] / unit[i], max(lower[i], upper[i]) / unit[i]
         point[i] = z[i] / unit[i] if i < width else 0.0
@@ -142,7 +147,10 @@ def pose(
             length[c], stiffness[c] = max(length[c], abs(point[i])), max(stiffness[c], weights[i])
         else:
             miss = image[i] - clip(image[i], program.lower[i], program.upper[i])
-            length[c] = max(length[c], abs(miss))
+            reach = 0.0
+            for p in range(starts[i], starts[i + 1] if miss != 0 else 0):
+                reach += abs(program.entries[p])
+            length[c] = max(length[c], abs(miss) / max(reach, 1.0))
     for j in range(width):
         c, gradient = components[j], image[j] + linear[j]
         pinned = point[j] == (program.lower[j] if gradient > 0 else program.upper[j])
