@@ -29,6 +29,8 @@ _CONVERGED, _MAX_CYCLES = int(Status.CONVERGED), int(Status.MAX_CYCLES)
 _INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)
 _NOT_FINITE = int(Status.NOT_FINITE)
 _MOST_STEPS = 150
+_FIRST_GAP = 1e-5
+"""The relative gap at which the active set is first guessed."""
 _SMALL = 1e-2
 """An iterate this much shorter than the unit of length becomes the unit."""
 
@@ -256,7 +258,7 @@ def _minimise(work: _Work, cones: ndarray | None, limits: Limits, given: Pointer
     if finish(system, cones, face, limits) == SOLVED:
         return _CONVERGED
     width, size = system.pattern.width, system.pattern.size
-    extent, force, target, short_steps, stalls, status = 1.0, 3.0, 1e-8, 0, 0, _MAX_CYCLES
+    extent, force, target, short_steps, stalls, status = 1.0, 1.0, _FIRST_GAP, 0, 0, _MAX_CYCLES
     end = interior_point.begin(system, cones, barrier, extent, force)
     delta, rho = kkt.regularisation(system, limits.precision)
     for _ in range(_MOST_STEPS):
@@ -292,7 +294,7 @@ def _minimise(work: _Work, cones: ndarray | None, limits: Limits, given: Pointer
             )
             short_steps, end = 0, interior_point.begin(system, cones, barrier, extent, force)
         elif broke_down:
-            delta, rho, target, stalls = 30 * delta, 30 * rho, 1e-8, stalls + 1
+            delta, rho, target, stalls = 30 * delta, 30 * rho, _FIRST_GAP, stalls + 1
             interior_point.begin(system, cones, barrier, extent, force)
     _hand_over(system, barrier, end, face)
     return status
