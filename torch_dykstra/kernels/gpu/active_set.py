@@ -17,7 +17,6 @@ from .polyhedra import (
     read_interval,
     read_polyhedron,
     row_scales,
-    side_of,
     split,
     with_row,
     without_row,
@@ -36,6 +35,7 @@ from .tiles import (
     launch,
     padded,
     row_holds,
+    side_of,
     smallest,
     some,
     total,
@@ -57,7 +57,7 @@ def project(
     m, n = polyhedron.rows.shape[1:]
     answer, given = Answer.empty(z, m), tuple(map(view, (z, *polyhedron)))
     M, N, budget = padded(m + n), padded(n), min(max_cycles, 10 * (m + n) + 50)
-    arguments = (answer, given, tol, precision, budget, m, n)
+    arguments = (answer, given, max(tol, 1e-13), precision, budget, m, n)
     launch(_project, len(z), M * N / 128, *arguments, M=M, N=N)
     return answer
 
@@ -154,13 +154,14 @@ def _project(
             weights = entering - _without_noise(r, NOISE * largest(tl.abs(r), 1))
 
             # The step ends where the row is met, or where a multiplier reaches zero.
-            full = tl.where(is_independent(r, d), tl.maximum(gap, 0) / total(d * d, 2), INF)
+            full = tl.where(is_independent(r, d, 0), tl.maximum(gap, 0) / total(d * d, 2), INF)
             falling = (sides * weights < 0) & (low < high)
             room = tl.where(falling, tl.maximum(sides * y, 0) / tl.abs(weights), INF)
             length = tl.minimum(full, smallest(room, 1))
             doubt = total(tl.where(weights != 0, tl.abs(weights) * terms, 0), 1)
             untouched = ~some((entering != 0) & (y != 0), 1)
-            stuck = (length == INF) | ((full == INF) & (gap <= 4 * NOISE * doubt) & untouched)
+            slight = ~is_independent(r, d, precision) & (gap <= (4 * NOISE + precision) * doubt)
+            stuck = (length == INF) | (slight & untouched)
             if anywhere(stuck & running):
                 empty = stuck & running & _proves_empty(weights, constraints, x, precision)
                 status, running = tl.where(empty, INFEASIBLE, status), running & ~empty
@@ -192,4 +193,4 @@ def _project(
     sides = tl.where((low == high) | (sides == 0), side_of(y, low, high), sides)
     pinned = total(tl.where(unit, sides, 0), 1)
     found = (x, y * scales, sides, pinned, status, tl.maximum(cycles, 1))
-    write_answer(answer, found, (sample, i - n, j, real), m, n)
+    write_answer(answer, found, z, (sample, i - n, j, real), m, n)

@@ -14,7 +14,6 @@ from .polyhedra import (
     own_samples,
     read_polyhedron,
     row_scales,
-    side_of,
     write_answer,
 )
 from .tiles import (
@@ -29,6 +28,7 @@ from .tiles import (
     launch,
     padded,
     row_holds,
+    side_of,
     smallest,
     total,
     view,
@@ -86,10 +86,10 @@ def _project(
     LANES: tl.constexpr,
 ) -> None:
     sample, i, j, real = own_samples(count, 1, N, LANES)
-    z, lower, upper, a, low, high, status = read_polyhedron(given, sample, i, j, 1, n)
+    point, lower, upper, a, low, high, status = read_polyhedron(given, sample, i, j, 1, n)
     scale = row_scales(a)
     a, low, high, equal = a * scale, low * scale, high * scale, low == high
-    x = clip(z, lower, upper)
+    z, x = point, clip(point, lower, upper)
     value = total(a * x, 2)
     side = tl.where(value > high, 1, tl.where(value < low, -1, 0))
     b = tl.where(side > 0, high, low)
@@ -115,9 +115,8 @@ def _project(
         )
 
     y = tl.where(equal, y, side * tl.maximum(side * y, 0))
-    slack = tl.where(gap > 0, tl.maximum(tol, precision + 8 * NOISE), tol)
-    holds = row_holds(value, low, high, y, total(tl.abs(a * x), 2), slack)
+    holds = row_holds(value, low, high, y, total(tl.abs(a * x), 2), tl.maximum(tol, 16 * NOISE))
     status = tl.maximum(status, tl.where(holds & (tl.abs(y * scale) < INF), CONVERGED, MAX_CYCLES))
     pinned = side_of(z - x, lower, upper)
     found = (x, y * scale, side_of(y, low, high), pinned, status, tl.maximum(rounds, 1))
-    write_answer(answer, found, (sample, i, j, real), 1, n)
+    write_answer(answer, found, point, (sample, i, j, real), 1, n)

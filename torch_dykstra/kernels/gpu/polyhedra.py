@@ -15,10 +15,10 @@ import triton.language as tl
 from torch import Tensor
 
 from .tiles import (
-    AT_LOWER,
-    AT_UPPER,
     EPS,
     INF,
+    NOT_FINITE,
+    bound_codes,
     Tile,
     View,
     anywhere,
@@ -60,22 +60,23 @@ class Answer(NamedTuple):
     def empty(cls, z: Tensor, m: int) -> "Answer":
         return cls(
             z.new_empty(z.shape),
-            z.new_empty((len(z), m), dtype=torch.float64),
+            z.new_empty((len(z), m)),
             z.new_empty((len(z), m), dtype=torch.int8),
             z.new_empty(z.shape, dtype=torch.int8),
-            *z.new_empty((2, len(z)), dtype=torch.int64),
+            z.new_empty(len(z), dtype=torch.int64),
+            z.new_empty(len(z), dtype=torch.int64),
         )
 
 
 def adjoint(
-    g: Tensor, h: Tensor | None, rows: Tensor, sides: Tensor, codes: Tensor
+    g: Tensor, h: Tensor | None, rows: Tensor, sides: Tensor, codes: Tensor, precision: float
 ) -> tuple[Tensor, Tensor]:
     """`v` and `μ` with v + Aᵀμ = g on free entries, v = 0 on the rest, and Av = h on held rows."""
     m, n = rows.shape[1:]
-    v, mu = g.new_empty(g.shape), g.new_empty((len(g), m), dtype=torch.float64)
+    v, mu = g.new_empty(g.shape), g.new_empty((len(g), m))
     given = tuple(map(view, (g, g if h is None else h, rows, sides, codes)))
     M, N = triton.next_power_of_2(m), padded(n)
-    launch(_adjoint, len(g), M * N / 256, (v, mu), given, m, n, SHIFTED=h is not None, M=M, N=N)
+    launch(_adjoint, len(g), M * N / 256, (v, mu), given, precision, m, n, SHIFTED=h is not None, M=M, N=N)
     return v, mu
 
 
@@ -107,23 +108,19 @@ def read_polyhedron(given: Tile, sample: Tile, i: Tile, j: Tile, m: Tile, n: Til
 
 
 @triton.jit
-def write_answer(answer: Tile, found: Tile, index: Tile, m: Tile, n: Tile) -> None:
+def write_answer(answer: Tile, found: Tile, z: Tile, index: Tile, m: Tile, n: Tile) -> None:
     """`found` has the fields of `Answer`, but the entries' sides in place of their codes."""
     sample, i, j, real = index
     is_row, is_entry = real & (i >= 0) & (i < m), real & (j < n)
-    codes = tl.where(found[3] > 0, AT_UPPER, tl.where(found[3] < 0, AT_LOWER, 0))
-    tl.store(answer[0] + sample * n + j, found[0], is_entry)
-    tl.store(answer[1] + sample * m + i, found[1], is_row)
-    tl.store(answer[2] + sample * m + i, found[2].to(tl.int32), is_row)
-    tl.store(answer[3] + sample * n + j, codes, is_entry)
-    tl.store(answer[4] + sample, found[4], real)
-    tl.store(answer[5] + sample, found[5], real)
-
-
-@triton.jit
-def side_of(y: Tile, low: Tile, high: Tile) -> Tile:
-    """The bound that a multiplier names. An equality is always held."""
-    return tl.where(y < 0, -1, tl.where((y > 0) | (low == high), 1, 0))
+    x, y, sides, pinned, status, cycles = found
+    sound = status != NOT_FINITE
+    x = tl.where(sound, tl.where(tl.abs(x) < INF, x, z), float("nan"))
+    tl.store(answer[0] + sample * n + j, x, is_entry)
+    tl.store(answer[1] + sample * m + i, tl.where(sound & (tl.abs(y) < INF), y, 0), is_row)
+    tl.store(answer[2] + sample * m + i, sides * sound, is_row)
+    tl.store(answer[3] + sample * n + j, bound_codes(pinned) * sound, is_entry)
+    tl.store(answer[4] + sample, status, real)
+    tl.store(answer[5] + sample, cycles, real)
 
 
 @triton.jit
@@ -144,8 +141,8 @@ def split(a: Tile, rows: Tile, inverse: Tile) -> Tile:
 
 
 @triton.jit
-def is_independent(r: Tile, d: Tile) -> Tile:
-    return largest(tl.abs(d), 2) > 16 * NOISE * (1 + total(tl.abs(r), 1))
+def is_independent(r: Tile, d: Tile, precision: Tile) -> Tile:
+    return largest(tl.abs(d), 2) > (16 * NOISE + 2 * precision) * (1 + total(tl.abs(r), 1))
 
 
 @triton.jit
@@ -169,6 +166,7 @@ def without_row(inverse: Tile, dropped: Tile) -> Tile:
 def _adjoint(
     answer: Tile,
     given: Tile,
+    precision: tl.float64,
     m: Tile,
     n: Tile,
     count: Tile,
@@ -185,14 +183,14 @@ def _adjoint(
     scales = row_scales(rows)
     rows *= scales
     inverse = tl.zeros_like(rows)
+    h = read_padded(given[1], sample, i, 0, waiting & SHIFTED, 0) * scales
     while anywhere(waiting):
         next_row = i == smallest(tl.where(waiting, i, M), 1)
         r, d = split(total(tl.where(next_row, rows, 0), 1), rows, inverse)
-        inverse = with_row(inverse, (next_row & is_independent(r, d)).to(tl.float64), r, d)
+        added = next_row & is_independent(r, d, precision)
+        inverse = with_row(inverse, added.to(tl.float64), r, d)
         waiting &= ~next_row
-    shift = tl.zeros_like(g)
-    if SHIFTED:
-        shift = total(inverse * scales * read_padded(given[1], sample, i, 0, i < m, 0), 1)
+    shift = total(inverse * h, 1)
     mu, v = split(g - shift, rows, inverse)
     tl.store(answer[0] + sample * n + j, v + shift, real & (j < n))
     tl.store(answer[1] + sample * m + i, mu * scales, real & (i < m))

@@ -23,6 +23,7 @@ from .tiles import (
     Tile,
     View,
     anywhere,
+    bound_codes,
     clip,
     finite_status,
     interval_status,
@@ -30,6 +31,7 @@ from .tiles import (
     own_lanes,
     padded,
     read,
+    side_of,
     view,
 )
 
@@ -51,11 +53,11 @@ def project(
     plans, steps, width = z.shape
     x, codes = z.new_empty(z.shape), z.new_empty(z.shape, dtype=torch.int8)
     status = z.new_zeros(plans, dtype=torch.int64)
-    work = z.new_empty((steps, 4, plans * width), dtype=torch.float64)
     given = tuple(map(view, (z, lower, upper, rise, fall)))
     start, points = view(z if previous is None else previous), padded(2 * steps)
-    arguments = ((x, codes, status, work), given, start, precision, steps, width)
     tied = previous is not None
+    work = z.new_empty((steps, 4, plans * width) if tied or steps > 1 else 1, dtype=torch.float64)
+    arguments = ((x, codes, status, work), given, start, precision, steps, width)
     launch(_project, plans * width, points / 256, *arguments, TIED=tied, POINTS=points)
     return x, codes, status
 
@@ -202,7 +204,8 @@ def _solve(
         boxed = seeking & (tl.minimum(upper - x, x - lower) <= extent * SLACK)
         on_top = _nearer_top(x, z, lower, upper)
         seeking &= ~boxed
-        tl.store(x_out + k * width, tl.where(boxed, tl.where(on_top, upper, lower), x), real)
+        point = tl.where(boxed, tl.where(on_top, upper, lower), x)
+        tl.store(x_out + k * width, tl.where(tl.abs(point) < 0.5 * FAR, point, z), real)
 
         low, high, best, held = _recall(work, stride, tl.maximum(k - 1, 0), REAL)
         pulled = (best < x - rise) | (best > x + fall) | (rise + fall <= 0)
@@ -239,7 +242,12 @@ def _project(
     found, narrow = _survey(given, lane, previous, precision, steps, TIED)
     tl.atomic_max(status + plan, found.to(tl.int64), found != CONVERGED)
     outputs, work = (x + at, codes + at, width, real), work + index
-    if x.dtype.element_ty == tl.float64:  # noqa: SIM114 (this branch is decided when compiling)
+    if POINTS == 2 and not TIED:  # A box.
+        z, lower, upper, _, _ = _step(given, lane, 0, True, FAR64, tl.float64)
+        point = clip(z, lower, upper)
+        tl.store(x + at, tl.where(tl.abs(point) < INF, point, z), real)
+        tl.store(codes + at, bound_codes(side_of(z - point, lower, upper)), real)
+    elif x.dtype.element_ty == tl.float64:  # noqa: SIM114 (this branch is decided when compiling)
         _solve(outputs, given, lane, previous, work, stride, steps, TIED, POINTS)
     elif anywhere(~narrow):
         _solve(outputs, given, lane, previous, work, stride, steps, TIED, POINTS)

@@ -123,3 +123,14 @@ def row_holds(value: Tile, low: Tile, high: Tile, y: Tile, terms: Tile, tol: Til
     on_high = tl.abs(value - high) - tol * (terms + tl.abs(high)) <= 0
     on_low = tl.abs(value - low) - tol * (terms + tl.abs(low)) <= 0
     return (on_high | ((y <= 0) & (value <= high))) & (on_low | ((y >= 0) & (value >= low)))
+
+
+@triton.jit
+def side_of(y: Tile, low: Tile, high: Tile) -> Tile:
+    """The bound that a multiplier names. An equality is always held."""
+    return tl.where(y < 0, -1, tl.where((y > 0) | (low == high), 1, 0))
+
+
+@triton.jit
+def bound_codes(sides: Tile) -> Tile:
+    return tl.where(sides > 0, AT_UPPER, tl.where(sides < 0, AT_LOWER, 0))
