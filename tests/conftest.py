@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torch_dykstra as td
+from torch_dykstra.backends import is_interpreted
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
@@ -11,10 +12,15 @@ def device(request):
     return torch.device(request.param)
 
 
-@pytest.fixture(params=["kernels", "torch", pytest.param("cuda", marks=NO_GPU)])
+BACKENDS = {"kernels": "auto", "torch": "torch", "cuda": "auto", "triton": "triton"}
+ROUTES = ["kernels", "torch", pytest.param("cuda", marks=NO_GPU)]
+
+
+# Triton's interpreter is chosen for a whole process, which test_triton.py starts.
+@pytest.fixture(params=["triton"] if is_interpreted() else ROUTES)
 def route(request):
     """Runs a test on each back end, and makes its tensors on that back end's device."""
-    with td.backend("auto" if request.param == "kernels" else "torch"):
+    with td.backend(BACKENDS[request.param]):
         if request.param == "cuda":
             with torch.device("cuda"):
                 yield request.param

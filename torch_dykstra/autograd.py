@@ -64,7 +64,9 @@ class Routine:
 
     def __init__(self) -> None:
         qualified = f"torch_dykstra::{self.name}"
-        LIBRARY.define(f"{self.name}(str spec, Tensor[] inputs) -> Tensor[]")
+        # Whether a call reads values on the host depends on its route, which a tracer cannot know.
+        schema = f"{self.name}(str spec, Tensor[] inputs) -> Tensor[]"
+        LIBRARY.define(schema, tags=[torch.Tag.cudagraph_unsafe])
         LIBRARY.impl(self.name, self._run_traced, "CompositeExplicitAutograd")
         LIBRARY.impl(self.name, self._differentiate_traced, "Autograd")
         LIBRARY.impl(self.name, self._differentiate_traced, "FuncTorchDynamicLayerFrontMode")

@@ -31,6 +31,7 @@ def _csr_indices(starts: Tensor, columns: Tensor) -> Tensor:
 
 
 _KEYS = torch._C.DispatchKey
+PLAIN_TYPES = {Tensor, torch.nn.Parameter}
 
 tree_map_only = _pytree.tree_map_only
 in_functorch = torch._C._are_functorch_transforms_active
@@ -53,7 +54,7 @@ def is_traced(tensor: Tensor) -> bool:
     """Whether the values are out of reach, or something is recording the operations."""
     return (
         torch.compiler.is_compiling()
-        or type(tensor) not in (Tensor, torch.nn.Parameter)
+        or type(tensor) not in PLAIN_TYPES
         or tensor.is_meta
         or _is_tracing()
         or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None

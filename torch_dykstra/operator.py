@@ -20,7 +20,6 @@ from .options import Options
 from .problem import QUADRATIC, Problem
 from .solution import ActiveSet, History, Settings, Solution
 from .solvers import choose as table
-from .solvers import dykstra
 from .status import ProjectionWarning, Status
 
 
@@ -100,7 +99,7 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
         options.on_failure == "ignore",
     )
     if cycling:
-        found = dykstra.run(problem, options, settings, start[1:], history, _exactly)
+        found = table.cycle(problem, settings, options, start[1:], history, _exactly)
     else:
         found = table.solve(problem.without_empty_rows(), settings)
     return found if len(batch) == 1 and _are_plain(found) else [_unflat(t, batch) for t in found]

@@ -160,6 +160,12 @@ class Problem:
     def limits(self) -> list[Constraint]:
         return [c for c in self.constraints if c.map is None and type(c.set) is not Opaque]
 
+    def is_dense_polyhedron(self) -> bool:
+        """Whether it is a Euclidean projection onto bounds and dense rows over the whole sample."""
+        if not (self.plain and self.rows) or self.curved or self.rates:
+            return False
+        return all(c.map.indices is None and c.map.span == self.axes for c in self.rows)
+
     def sizes(self) -> list[int]:
         """How many multipliers a sample has for each block of rows, and then each curved set."""
         sample = self.z.shape[-self.axes :]

@@ -25,32 +25,33 @@ class Reduction(NamedTuple):
     """`combine @ rows` are the kept rows, less their parts along the eliminated ones."""
     kept: Tensor
     scales: Tensor
-    """What each kept row was multiplied by, so that no eigenvalue of `gram` exceeds 1."""
+    """What each kept row was multiplied by, to give it unit length."""
     gram: Tensor
     blocks: Tensor
-    """`gram` with its ridge, beside an identity that pads each sample's block to one size."""
+    """An identity that pads each sample's block to one size, and then `gram` with its ridge."""
 
 
 def eliminate(rows: Tensor, eliminated: Tensor, kept: Tensor) -> Reduction:
     """`eliminated` is a mask of the rows, and `kept` lists those that some samples may hold."""
     products = rows @ rows.mT
     squares = products.diagonal()
-    mask = eliminated & (squares > 0)
-    block = mask & mask[:, None]
-    regular = products * block + torch.where(mask, RIDGE * squares, 1).diag()
+    mask = eliminated.logical_and(squares)
+    regular = (products * mask.outer(mask)).diagonal_scatter(squares.mul(1 + RIDGE).add(~mask))
+    inverse = torch.linalg.inv_ex(regular).inverse * mask
     identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
-    inverse = torch.cholesky_solve(identity, torch.linalg.cholesky_ex(regular).L) * block
-    combine = identity[kept] - products[kept] @ inverse
+    combine = torch.addmm(identity, products, inverse, alpha=-1)[kept]
     reduced = combine @ rows
-    lengths = reduced.square().sum(1).maximum(1e-10 * squares[kept]).sqrt()
-    lengths = torch.where(lengths > 0, lengths, 1)
-    reduced = reduced / lengths[:, None]
+    scales = reduced.square().sum(1).add(squares[kept], alpha=1e-10).clamp(min=1e-200).rsqrt()
+    column, spare = scales[:, None], identity[: len(kept), : len(kept)]
+    reduced = reduced * column
     gram = reduced @ reduced.mT
-    largest = torch.linalg.matrix_norm(gram.matrix_power(8)).clamp(min=1) ** (1 / 8)
-    scales = largest.rsqrt() / lengths
-    gram, spare = gram / largest, identity[: len(kept), : len(kept)]
-    blocks = torch.block_diag(gram.add(spare, alpha=RIDGE / max(len(kept), 1)), spare)
-    return Reduction(rows, inverse, combine * scales[:, None], kept, scales, gram, blocks)
+    blocks = torch.block_diag(spare, gram.add(spare, alpha=RIDGE))
+    return Reduction(rows, inverse, combine * column, kept, scales, gram, blocks)
+
+
+def largest_eigenvalue(gram: Tensor) -> Tensor:
+    """A close upper bound."""
+    return torch.linalg.vector_norm(gram.matrix_power(8)).clamp(min=1) ** (1 / 8)
 
 
 def shrink(w: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -59,7 +60,10 @@ def shrink(w: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def accelerate(y: Tensor, gram: Tensor, low: Tensor, high: Tensor, steps: int) -> Tensor:
-    """Accelerated proximal gradient steps (Beck and Teboulle 2009), of one product each."""
+    """Accelerated proximal gradient steps (Beck and Teboulle 2009), of one product each.
+
+    No eigenvalue of `gram` may exceed 1.
+    """
     descent, ahead = torch.eye(len(gram), dtype=gram.dtype, device=gram.device) - gram, y
     for k in range(steps):
         y, before = shrink(ahead @ descent, low, high), y
@@ -69,14 +73,14 @@ def accelerate(y: Tensor, gram: Tensor, low: Tensor, high: Tensor, steps: int) -
 
 def factorise(blocks: Tensor, held: Tensor) -> Callable[[Tensor], Tensor]:
     """A solver for each sample's held block. It reads the largest block's size on the host."""
-    used, index = held.double().topk(int(held.sum(1).max()), sorted=False)
-    place = torch.where(used > 0, index, index + held.shape[1])
+    flags = held.long()
+    used, index = flags.topk(int(flags.sum(1).max()), sorted=False)
+    place = index.add(used, alpha=held.shape[1])
     factor = torch.linalg.cholesky_ex(blocks[place[:, :, None], place[:, None]]).L
 
     def solve(goal: Tensor) -> Tensor:
-        own = torch.where(held, goal, 0).gather(1, index)
-        own = torch.cholesky_solve(own[..., None], factor)[..., 0]
-        return torch.zeros_like(goal).scatter(1, index, own)
+        own = torch.cholesky_solve((goal.gather(1, index) * used)[..., None], factor)
+        return torch.zeros_like(goal).scatter_(1, index, own[..., 0])
 
     return solve
 
@@ -84,9 +88,13 @@ def factorise(blocks: Tensor, held: Tensor) -> Callable[[Tensor], Tensor]:
 def tighten(reduction: Reduction, z: Tensor, held: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
     """The point nearest to `z` at which the held rows equal `goal`, and its multipliers."""
     rows, inverse, combine, kept, _, _, blocks = reduction
-    solve, x, y = factorise(blocks, held[:, kept]), z, z.new_zeros(())
-    for _ in range(2):
-        miss = torch.where(held, x @ rows.mT - goal, 0)
-        step = torch.addmm(miss @ inverse, solve(miss @ combine.mT), combine)
-        x, y = torch.addmm(x, step, rows, alpha=-1), y + step
-    return x, y
+    solve, free, across, back = factorise(blocks, held[:, kept]), ~held, rows.mT, combine.mT
+
+    def correct(x: Tensor) -> tuple[Tensor, Tensor]:
+        miss = torch.addmm(goal, x, across, beta=-1).masked_fill_(free, 0)
+        step = torch.addmm(miss @ inverse, solve(miss @ back), combine)
+        return torch.addmm(x, step, rows, alpha=-1), step
+
+    x, y = correct(z)
+    x, refinement = correct(x)
+    return x, y + refinement

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..backends import uses_kernels
+from ..backends import has_float64, uses_kernels
 from ..internals import unwrapped
 
 EPS = torch.finfo(torch.float64).eps
@@ -72,4 +72,4 @@ def map_finite(limit: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
 
 def precise(tensor: Tensor) -> Tensor:
     """In float64 where the device has it. TF32 then leaves its products alone."""
-    return tensor if tensor.device.type == "mps" else tensor.double()
+    return tensor.double() if has_float64(tensor.device) else tensor

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from ..arguments import Values, as_tensor
+from ..backends import on_device
 from ..problem import KINDS, Opaque
 
 
@@ -61,7 +62,7 @@ class TensorHolder(nn.Module):
             return tensor
         if tensor.is_meta:
             raise ValueError(self._never_given(name))
-        return tensor.to(z.device)
+        return on_device(tensor, z.device)
 
     def _check_known(self, name: str, tensor: Tensor) -> None:
         if tensor.numel() and tensor.isnan().all():
@@ -166,7 +167,7 @@ class TensorHolder(nn.Module):
         self._restore_infinities()
 
         def take(tensor: Tensor) -> Tensor:
-            tensors.append(tensor.to(z.device))
+            tensors.append(on_device(tensor, z.device))
             return _PLACEHOLDER
 
         name = _Name(f"{self._class().__name__} {next(_SERIALS)}")

@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..backends import on_device
 from ..internals import csr_indices
 from ..linalg.maps import LinearMap
 from .holder import TensorHolder
@@ -90,4 +91,6 @@ def held_map(holder: TensorHolder, name: str, z: Tensor, span: int) -> LinearMap
     else:
         matrix = (matrix if matrix.is_sparse else matrix.to_sparse_coo()).coalesce()
         values, indices = matrix.values(), matrix.indices()
-    return LinearMap(values.to(z.device), indices.to(z.device), matrix.shape[0], -span, span)
+    return LinearMap(
+        on_device(values, z.device), on_device(indices, z.device), matrix.shape[0], -span, span
+    )

@@ -3,27 +3,41 @@
 A solver is a module with `applies(problem)`, `solve(problem, settings)` and, if it can,
 `adjoint(problem, active, g, h)`. Its problems have one batch axis, and no size of 0. The same
 `applies` serves the backward pass, where the problem may have lost its bounds (see `ActiveSet`).
-A solver that has `final = True` leaves nothing to another, so its status need not be read.
+A solver that has `final = True` leaves nothing to another, so its status need not be read. Nor
+is that of one with `fused = True`, if the caller ignores failures.
 One that has `is_opener = True` is of no use on what another has failed at.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backends import any_set
+from ..backends import any_set, uses_device_routes
+from ..options import Options
 from ..problem import Problem
 from ..solution import ActiveSet, Adjoint, Settings, Solution
 from ..standard_form import memory_limit
 from ..status import Status
-from . import closed_form, newton, rate_limits, semidefinite, sinkhorn, whitening
+from . import (
+    closed_form,
+    dykstra,
+    host,
+    newton,
+    rate_limits,
+    semidefinite,
+    shared_rows,
+    sinkhorn,
+    whitening,
+)
 from .cpu import active_set, dual_newton, isotonic, kl_newton, knapsack, l1_ball, small_active_set
 from .cpu import newton as compiled_newton
 from .cpu import rate_limits as compiled_rate_limits
 from .first_order import FirstOrder
+from .gpu.guard import Guard
 from .links import AsRows
 
 
@@ -33,7 +47,8 @@ def solve(problem: Problem, settings: Settings, first: int = 0) -> Solution:
     if row == len(SOLVERS) - 1:
         return _solve_in_pieces(solver, problem, settings)
     found = solver.solve(problem, settings)
-    if getattr(solver, "final", False) or not any_set(found.status):
+    is_unread = settings.unwatched and hasattr(solver, "fused")
+    if is_unread or getattr(solver, "final", False) or not any_set(found.status):
         return found
     # From a cold start, since the failure may be the warm start's fault.
     cold = settings._replace(start=None)
@@ -57,7 +72,22 @@ def adjoint(
     return _redone(found, found.unsolved, problem, lambda *some: chosen(adjoint, *some, row + 1))
 
 
+def cycle(problem: Problem, settings: Settings, options: Options, *more: Any) -> list[Tensor]:
+    """`dykstra.run`, on a device if a kernel takes the problem, and otherwise on the host."""
+    if _FUSED_CYCLE.applies(problem, settings, options, *more):
+        return _FUSED_CYCLE.solve(problem, settings, options, *more)
+    if host.is_needed(problem):
+        return host.run(dykstra.run, problem, options, settings, *more)
+    return dykstra.run(problem, options, settings, *more)
+
+
+_FUSED_CYCLE = Guard("dykstra", cycle, adjoint)
+_ON_DEVICE = (Guard("rate_limits", solve, adjoint), Guard("polyhedra", solve, adjoint), shared_rows)
+_AFTER_HOST = len(_ON_DEVICE) + 1
+
 SOLVERS: Sequence[Any] = (
+    *_ON_DEVICE,
+    host.Host(partial(solve, first=_AFTER_HOST), partial(adjoint, first=_AFTER_HOST)),
     # Bounds and rate limits alone: dynamic programming.
     compiled_rate_limits,
     rate_limits,
@@ -90,9 +120,10 @@ def first_solver(problem: Problem) -> Any:
 
 
 def _first_row(problem: Problem, first: int, method: str) -> int:
+    first = first if uses_device_routes(problem.z) else max(first, _AFTER_HOST)
     for row in range(first, len(SOLVERS) - 1):
         solver = SOLVERS[row]
-        if first and getattr(solver, "is_opener", False):
+        if first > _AFTER_HOST and getattr(solver, "is_opener", False):
             continue
         if hasattr(solver, method) and solver.applies(problem):
             return row

@@ -118,7 +118,9 @@ def _project(
     # An entry that is masked far outside the box would drown the others in a row that saw it first.
     inside = clip(z, lower, upper)
     size = largest(tl.where(inside == z, tl.abs(z), 0), 2)
-    x = tl.where((tl.abs(z - inside) > 1e7 * tl.maximum(size, tl.abs(inside))) & (size > 0), inside, z)
+    x = tl.where(
+        (tl.abs(z - inside) > 1e7 * tl.maximum(size, tl.abs(inside))) & (size > 0), inside, z
+    )
     increment, y = z - x, tl.zeros_like(low)
 
     zero = tl.zeros_like(size)
@@ -152,5 +154,7 @@ def _project(
             accuracy, earlier = tl.where(stalled, zero + slack, zero + tol), change
 
     sides, pinned = side_of(y, low, high), side_of(increment, lower, upper) * (status <= MAX_CYCLES)
-    write_answer(answer, (x, y / lengths, sides, pinned, status, cycles), z, (sample, i, j, real), m, n)
+    write_answer(
+        answer, (x, y / lengths, sides, pinned, status, cycles), z, (sample, i, j, real), m, n
+    )
     tl.store(answer[6] + sample * n + j, increment, real & (j < n))

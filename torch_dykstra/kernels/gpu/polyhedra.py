@@ -18,10 +18,10 @@ from .tiles import (
     EPS,
     INF,
     NOT_FINITE,
-    bound_codes,
     Tile,
     View,
     anywhere,
+    bound_codes,
     finite_status,
     interval_status,
     largest,
@@ -76,7 +76,19 @@ def adjoint(
     v, mu = g.new_empty(g.shape), g.new_empty((len(g), m))
     given = tuple(map(view, (g, g if h is None else h, rows, sides, codes)))
     M, N = triton.next_power_of_2(m), padded(n)
-    launch(_adjoint, len(g), M * N / 256, (v, mu), given, precision, m, n, SHIFTED=h is not None, M=M, N=N)
+    launch(
+        _adjoint,
+        len(g),
+        M * N / 256,
+        (v, mu),
+        given,
+        precision,
+        m,
+        n,
+        SHIFTED=h is not None,
+        M=M,
+        N=N,
+    )
     return v, mu
 
 

@@ -1,0 +1,112 @@
+"""A kernel must match the CPU on its first samples, or it is set aside on that device."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...backends import forces_triton, uses_triton
+from ...linalg.samples import peak
+from ...problem import Problem
+from ...solution import ActiveSet, Adjoint, Settings, Solution
+from ...status import Status
+
+CHECKED_SAMPLES = 4
+
+
+class Guard:
+    """A module of this folder, as a row of the table. `solve` and `adjoint` are the table's own."""
+
+    fused = True
+
+    def __init__(self, name: str, solve: Callable[..., Any], adjoint: Callable[..., Any]) -> None:
+        self.__name__, self._solve, self._adjoint = f"gpu.{name}", solve, adjoint
+        self._name = name
+        self.trusted: set[tuple[Any, ...]] = set()
+        self.set_aside: set[torch.device] = set()
+
+    def applies(self, problem: Problem, *more: Any) -> bool:
+        if not uses_triton(problem.z) or problem.z.device in self.set_aside:
+            return False
+        return bool(self._try(problem, lambda route: route.applies(problem, *more)))
+
+    def solve(self, problem: Problem, settings: Settings, *more: Any) -> Any:
+        def run(route: Any) -> Any:
+            found = route.solve(problem, settings, *more)
+            if self._is_new(key := _key(problem, "solve")):
+                expected = self._solve(_first(problem), settings._replace(start=None), *more)
+                pair = Solution(*found[:6]), Solution(*expected[:6])
+                if _compare_solutions(*pair, problem.z, cycling=bool(more)):
+                    self.trusted.add(key)
+            return found
+
+        return self._try(problem, run) or self._solve(problem, settings, *more)
+
+    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+        def run(route: Any) -> Adjoint:
+            found = route.adjoint(problem, active, g, h)
+            if self._is_new(key := _key(problem, "adjoint", h is None)):
+                some, (force, aims) = ActiveSet(*_firsts(active)), _firsts((g, h))
+                expected = self._adjoint(_first(problem), some, force, aims).v
+                if _compare(_firsts([found.v])[0], expected, force, peak(force) < math.inf):
+                    self.trusted.add(key)
+            return found
+
+        return self._try(problem, run) or self._adjoint(problem, active, g, h)
+
+    def _is_new(self, key: tuple[Any, ...]) -> bool:
+        """Nothing may be read while a CUDA graph is being recorded."""
+        if key in self.trusted or forces_triton():
+            return False
+        return not (key[0].type == "cuda" and torch.cuda.is_current_stream_capturing())
+
+    def _try(self, problem: Problem, run: Callable[[Any], Any]) -> Any:
+        try:
+            return run(import_module(f"{__package__}.{self._name}"))
+        except Exception as error:
+            if forces_triton() or isinstance(error, torch.OutOfMemoryError | MemoryError):
+                raise
+            self.set_aside.add(problem.z.device)
+            warnings.warn(
+                f"the Triton kernel for {self._name} failed on {problem.z.device}, so a slower "
+                f"route takes its place. Please report this. {type(error).__name__}: {error}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return None
+
+
+def _key(problem: Problem, *more: Any) -> tuple[Any, ...]:
+    """What a kernel is compiled anew for."""
+    z, tied = problem.z, problem.rates is not None and problem.rates.previous is not None
+    return z.device, z.dtype, z.shape[1:], sum(problem.sizes()), tied, *more
+
+
+def _first(problem: Problem) -> Problem:
+    samples = torch.arange(min(len(problem.z), CHECKED_SAMPLES), device=problem.z.device)
+    return problem.select(samples).map_tensors(Tensor.cpu)
+
+
+def _firsts(tensors: Sequence[Tensor | None]) -> list[Any]:
+    return [each if each is None else each[:CHECKED_SAMPLES].cpu() for each in tensors]
+
+
+def _compare_solutions(found: Solution, expected: Solution, z: Tensor, cycling: bool) -> bool:
+    """Whether any sample could be compared. Cycles must agree short of the answer too."""
+    z, x, status, cycles = _firsts([z, found.x, found.status, found.cycles])
+    short = (status == Status.MAX_CYCLES) | (expected.status == Status.MAX_CYCLES)
+    if (~short & (status != expected.status)).any():
+        raise ArithmeticError(f"its statuses are {status.tolist()}, not {expected.status.tolist()}")
+    samples = torch.where(short, cycling & (cycles == expected.cycles), status == Status.CONVERGED)
+    return _compare(x, expected.x, 1e-6 * z.where(x != expected.x, 0), samples)
+
+
+def _compare(found: Tensor, expected: Tensor, scale: Tensor, samples: Tensor) -> bool:
+    error, size = peak(found - expected), peak(expected) + peak(scale)
+    if (samples & ~(error <= 1e-3 * size)).any():
+        raise ArithmeticError(f"it differs from the CPU by {error[samples].max():.3g}")
+    return bool(samples.any())

@@ -1,0 +1,49 @@
+"""Amplitude and rate limits alone."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...backends import constant
+from ...kernels.gpu import rate_limits as kernel
+from ...linalg.samples import per_sample, widen
+from ...problem import Problem
+from ...solution import ActiveSet, Adjoint, Settings, Solution
+from ...status import Status
+from .. import rate_limits as reference
+
+
+def applies(problem: Problem) -> bool:
+    is_short = problem.rates is None or problem.z.shape[-2] <= kernel.MOST_STEPS
+    return reference.applies(problem) and is_short
+
+
+def solve(problem: Problem, settings: Settings) -> Solution:
+    z, (*limits, previous) = problem.z, reference.Limits.of(problem)
+    lower, upper, rise, fall = (
+        _plans(problem, constant(far, z.device) if limit is None else limit)
+        for limit, far in zip(limits, (-math.inf, math.inf, math.inf, math.inf), strict=True)
+    )
+    if previous is not None:
+        previous = _plans(problem, torch.atleast_1d(previous).unsqueeze(-2))
+    plans, precision = _plans(problem, z), 2 * settings.precision
+    x, codes, status = kernel.project(plans, lower, upper, rise, fall, previous, precision)
+    status = status.view(len(z), -1).amax(1) if len(plans) > len(z) else status
+    # One actuator's NaN spoils its whole sample, which other programs have written.
+    x, codes = x.view(z.shape), codes.view(z.shape)
+    spoilt = widen(status == Status.NOT_FINITE.value, x)
+    x, codes = x.masked_fill_(spoilt, math.nan), codes.masked_fill_(spoilt, 0)
+    return reference.solution(z, x, codes, status, failures=False)
+
+
+def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+    v = kernel.adjoint(_plans(problem, g), _plans(problem, active.codes))
+    return Adjoint(v.view(g.shape), g.new_empty(len(g), 0))
+
+
+def _plans(problem: Problem, tensor: Tensor) -> Tensor:
+    """As (plans, steps, actuators). Without a rate limit, a plan has one step."""
+    if problem.rates is None:
+        return per_sample(tensor, problem.z.shape[:-1], 1).unsqueeze(1)
+    return per_sample(tensor, problem.z.shape[:-2], 2)
