@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.compare import compare
+from benchmarks.device import on_device, usable_device
 from benchmarks.files import find_files
 from benchmarks.growth import growth, start_up
 from benchmarks.measure import Run
@@ -40,6 +41,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         (arguments.ratios, partial(ratios, run, names)),
         (arguments.polyhedra, partial(polyhedra, run, arguments.polyhedra)),
         (arguments.batteries, partial(batteries, run, arguments.batteries)),
+        (arguments.device, partial(on_device, run, names, arguments.device)),
         (arguments.growth, partial(growth, run, names)),
         (arguments.start_up, partial(start_up, run, names)),
         (arguments.warm_start, partial(warm_start, run, names)),
@@ -73,6 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ratios", action="store_true", help="each workload beside its one rival and its target")
     add("--polyhedra", type=_files, metavar="PATH", help="solve an .npz file, or a folder of them")
     add("--batteries", type=_count, metavar="N", help="solve N draws of battery beside Clarabel")
+    add("--device", type=usable_device, help="check and time the routes of a device, such as cuda")
     add("--growth", action="store_true", help="growth of time and memory with the problem's size")
     add("--start-up", action="store_true", help="time to a new process's first answer")
     add("--warm-start", action="store_true", help="the saving on a sequence of nearby problems")

@@ -80,7 +80,7 @@ def measure_ours(
     workload = run.draw(name)
     layer = workload.layer(**options).to(dtype)
     with run.on_backend():
-        errors = _errors(answer, *torch_pass(layer, workload.z, workload.cotangent, dtype)())
+        errors = errors_from(answer, *torch_pass(layer, workload.z, workload.cotangent, dtype)())
         microseconds = _microseconds(layer, workload, dtype, backward, run.duration)
     return Score("defaults", len(workload.z), microseconds, *errors)
 
@@ -174,12 +174,12 @@ def _attempt(run: Run, name: str, answer: Answer, peer_name: str, effort: float)
         return [one_piece() for one_piece in passes]
 
     outputs, seconds = timed(once)
-    errors = _errors(answer, *workload.join(outputs))
+    errors = errors_from(answer, *workload.join(outputs))
     setting = f"{peer.effort_name}={effort:g}"
     return _Attempt(once, Score(setting, samples, 1e6 * seconds / samples, *errors))
 
 
-def _errors(answer: Answer, x: ArrayLike, gradient: ArrayLike) -> tuple[float, float]:
+def errors_from(answer: Answer, x: ArrayLike, gradient: ArrayLike) -> tuple[float, float]:
     """Over the samples that both the contender and the oracle solved."""
     x, gradient = np.asarray(x), np.asarray(gradient)
     both = slice(min(len(x), len(answer.x)))

@@ -26,3 +26,21 @@ def route(request):
                 yield request.param
         else:
             yield request.param
+
+
+@pytest.fixture(autouse=is_interpreted(), scope="session")
+def quick_interpreter():
+    """Triton patches its language anew for each call inside a kernel, where once is enough."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    slow, seen = InterpretedFunction.__call__, set()
+
+    def call(function, *arguments, **keywords):
+        if function in seen:
+            return function.rewrite()(*arguments, **keywords)
+        seen.add(function)
+        return slow(function, *arguments, **keywords)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(InterpretedFunction, "__call__", call)
+        yield

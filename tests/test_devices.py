@@ -1,125 +1,142 @@
-"""What can be checked about the GPU path without a GPU."""
-
-import os
-import traceback
-from collections import Counter
+"""The routes of a device that has no Triton, on a stand-in for one."""
 
 import pytest
 import scipy.sparse
 import torch
 from networks import random
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.testing import assert_close
 
 import torch_dykstra as td
-from torch_dykstra import autograd
-
-PACKAGE = os.path.dirname(td.__file__)
-aten = torch.ops.aten
-SYNCHRONISING = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal)
+from benchmarks.stand_in import DEVICE, stand_in
+from torch_dykstra import backends
 
 
-def actuators(width, new):
-    return td.Box(-1.0, 1.0), td.RateLimit(0.2, previous=0.1 * new(width))
+def actuators(new):
+    return td.Box(-1.0, 1.0), td.RateLimit(0.2, previous=0.1 * new(5))
 
 
-def dense(width, new):
-    return td.Box(-1.0, 1.0), td.Halfspaces(new(width, width), 0.5)
+def shared(new):
+    return td.Box(-1.0, 1.0), td.Halfspaces(new(6, 5), 0.5)
 
 
-def sparse(width, new):
-    return td.Simplex(), td.Slabs(scipy.sparse.eye_array(width), -1.0, new(width).abs() + 1, ndim=1)
+def per_sample(new):
+    return (td.Halfspaces(new(3, 4, 6, 5), 0.5),)
 
 
-def coupled(width, new):
-    return *actuators(width, new), td.Slabs(scipy.sparse.csr_array([[1.0] * width]), -0.5, 0.5)
+def coupled(new):
+    return *actuators(new), td.Slabs(scipy.sparse.csr_array([[1.0] * 5]), -0.5, 0.5)
 
 
-KINDS = pytest.mark.parametrize("kind", [actuators, dense, sparse, coupled])
+def ball(new):
+    return (td.Ball(1.0, new(5)),)
 
 
-class Census(TorchDispatchMode):
-    """Counts operators, and says yes to every question, so that each loop runs out its budget."""
+def both_ways(kind, device, dtype=torch.float64, **options):
+    """x, and the gradients of z and of the sets' tensors."""
+    leaves = []
 
-    def __init__(self):
-        super().__init__()
-        self.calls = Counter()
+    def new(*shape):
+        leaves.append(random(*shape, seed=len(leaves)).to(device, dtype).requires_grad_())
+        return leaves[-1]
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.calls[function.overloadpacket] += 1
-        return is_question(function, args) or function(*args, **(kwargs or {}))
-
-
-def is_question(function, args):
-    return function is aten._local_scalar_dense.default and args[0].dtype == torch.bool
+    x = td.project(new(3, 4, 5), *kind(new), **options)
+    return x.detach(), *torch.autograd.grad(x.sin().sum(), leaves)
 
 
-def count(kind, batch, width, budget):
-    """Operator calls and synchronisations in one forward and backward pass."""
-    z, sets = random(batch, 4, width).requires_grad_(), kind(width, random)
-    layer = td.DykstraProjection(*sets, max_cycles=budget, on_failure="ignore")
-    with td.backend("torch"), Census() as census:
-        layer(z).sum().backward()
-    return census.calls.total(), sum(census.calls[operator] for operator in SYNCHRONISING)
+def check(found, expected, tolerance):
+    assert {tensor.device.type for tensor in found} == {DEVICE.type}
+    assert_close([tensor.cpu() for tensor in found], list(expected), atol=tolerance, rtol=0)
 
 
-@KINDS
-def test_no_loop_over_samples_or_rows(kind):
-    assert count(kind, 2, 5, budget=8) == count(kind, 40, 12, budget=8)
+@pytest.mark.parametrize("kind", [actuators, shared, per_sample, coupled, ball])
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_device_matches_the_cpu(kind, backend):
+    expected = both_ways(kind, "cpu")
+    with stand_in(), td.backend(backend):
+        check(both_ways(kind, DEVICE), expected, 1e-7)
 
 
-def test_amplitude_and_rate_limits_never_wait_for_the_device():
-    assert count(actuators, 2, 3, budget=8)[1] == 0
+@pytest.mark.parametrize("kind", [actuators, shared, per_sample, coupled, ball])
+def test_a_device_needs_no_float64(kind):
+    expected = both_ways(kind, "cpu", torch.float32)
+    with stand_in(has_float64=False):
+        check(both_ways(kind, DEVICE, torch.float32), expected, 1e-4)
 
 
-@pytest.mark.parametrize("kind", [dense, sparse, coupled])
-def test_rows_wait_for_the_device_once_in_four_cycles(kind):
-    (_, few), (_, many) = count(kind, 2, 3, budget=8), count(kind, 2, 3, budget=24)
-    # The interior-point start may take half the budget before the main loop takes all of it.
-    assert many - few == (8 + 16) / 4
+@pytest.mark.parametrize("method", ["auto", "dykstra"])
+def test_a_layer_and_its_result_need_no_float64(method):
+    def diagnosis(device):
+        layer = td.DykstraProjection(*shared(random), method=method).to(device)
+        z = random(3, 5).to(device, torch.float32)
+        result = layer.solve(z, warm_start=layer.solve(z))
+        return result.x, result.violation, result.distance, result.error_bound, *result.duals
+
+    expected = diagnosis("cpu")
+    with stand_in(has_float64=False):
+        check(diagnosis(DEVICE), expected, 1e-2)
 
 
-@KINDS
-def test_the_torch_back_end_never_copies_to_numpy(kind, monkeypatch):
-    z, sets = random(2, 4, 5).requires_grad_(), kind(5, random)
-    monkeypatch.setattr(torch.Tensor, "numpy", None, raising=False)
-    with td.backend("torch"):
-        td.project(z, *sets).square().sum().backward()
-    assert z.grad.isfinite().all()
+@pytest.mark.parametrize("gradient", ["exact", "unrolled"])
+def test_cycles_run_on_the_host(gradient):
+    options = {"method": "dykstra", "gradient": gradient, "tol": 0, "max_cycles": 20}
+    expected = both_ways(shared, "cpu", **options, on_failure="ignore")
+    with stand_in() as counts:
+        check(both_ways(shared, DEVICE, **options, on_failure="ignore"), expected, 1e-9)
+    assert counts["launches"] < 400
 
 
-class AnswersYesOnce(TorchDispatchMode):
-    """Stands in for the values that a fake tensor lacks, so that each loop runs a few times."""
-
-    def __init__(self):
-        super().__init__()
-        self.asked = Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if is_question(function, args):
-            *_, caller = (f for f in traceback.extract_stack() if f.filename.startswith(PACKAGE))
-            self.asked[caller.filename, caller.lineno] += 1
-            return self.asked[caller.filename, caller.lineno] == 1
-        if function is aten.nonzero.default:
-            return args[0].new_empty((args[0].numel(), args[0].ndim), dtype=torch.int64)
-        return function(*args, **(kwargs or {}))
+def test_the_host_route_copies_once_each_way():
+    with stand_in() as counts:
+        layer = td.DykstraProjection(*actuators(random), on_failure="ignore").to(DEVICE)
+        z = random(3, 4, 5).to(DEVICE).requires_grad_()
+        counts.clear()
+        x = layer(z)
+        assert (counts["copies out"], counts["copies in"], counts["waits"]) == (1, 1, 1)
+        x.sum().backward()
+        assert (counts["copies out"], counts["copies in"], counts["waits"]) == (2, 2, 2)
 
 
-@KINDS
-@pytest.mark.parametrize("width", [3, 300])
-def test_no_tensor_is_made_on_the_wrong_device(kind, width, monkeypatch):
-    """Fake CUDA tensors refuse to mix with CPU ones, as real ones do."""
-    # A build without CUDA cannot index even a fake CUDA tensor, so another device stands in.
-    device = "cuda" if torch.backends.cuda.is_built() else "lazy"
-    monkeypatch.setattr(autograd, "_is_traced", lambda tensor: False)
-    with FakeTensorMode(allow_non_fake_inputs=True), AnswersYesOnce():
+def test_what_a_device_route_leaves_goes_to_the_host():
+    z, sets = 2 * random(4, 5), (td.Box(upper=[[1], [1], [-9], [1]], lower=-1), shared(random)[1])
+    z[1, 0] = torch.nan
+    expected = td.solve(z, *sets)
+    with stand_in() as counts:
+        found = td.solve(z.to(DEVICE), *sets)
+        assert counts["copies out"] == 1
+        assert found.status.tolist() == [0, td.Status.NOT_FINITE, td.Status.INFEASIBLE, 0]
+        assert_close(found.x.cpu()[[0, 1, 3]], expected.x[[0, 1, 3]], equal_nan=True)
 
-        def new(*shape):
-            return torch.empty(shape, device=device)
 
-        z = new(2, 4, width).requires_grad_()
-        result = td.solve(z, *kind(width, new))
-        with torch.autograd.set_multithreading_enabled(False):
-            (gradient,) = torch.autograd.grad(result.x.sum(), z)
-        found = (result.x, result.status, *result.duals, gradient)
-        assert {tensor.device.type for tensor in found} == {device}
+def test_a_users_set_stays_on_its_device():
+    class Positive(td.ConvexSet):
+        def project(self, z):
+            assert z.device.type == DEVICE.type
+            return z.relu()
+
+    with stand_in():
+        x = td.project(torch.tensor([2.0, -1.0]).to(DEVICE), Positive(), td.Box(upper=1.0))
+        assert_close(x.cpu(), torch.tensor([1.0, 0.0]))
+
+
+def test_constants_are_copied_once_and_never_go_stale():
+    radius = torch.tensor(0.3125, dtype=torch.float64)
+    with stand_in() as counts:
+        z = torch.tensor([3.0, 4.0], dtype=torch.float64).to(DEVICE)
+        with torch.inference_mode():
+            td.project(z, td.Ball(radius))
+        counts.clear()
+        td.project(z.requires_grad_(), td.Ball(radius)).sum().backward()
+        assert counts["copies in"] == 0
+        radius.data.mul_(16)
+        assert td.project(z, td.Ball(radius)).tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("name", ["solve", "adjoint", "report_failures"])
+def test_a_compiler_keeps_the_operators_out_of_cuda_graphs(name):
+    assert torch.Tag.cudagraph_unsafe in getattr(torch.ops.torch_dykstra, name).default.tags
+
+
+def test_the_triton_back_end_says_when_triton_is_missing(monkeypatch):
+    monkeypatch.setattr(backends, "_has_triton", lambda: False)
+    with pytest.raises(ValueError, match="Triton is not installed"), td.backend("triton"):
+        pass

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from . import operator
-from .backends import uses_kernels
+from .backends import uses_device_routes
 from .call import Call
 from .internals import is_traced, is_transformed
 from .options import Options
@@ -31,7 +31,7 @@ class Plan:
 
     def point(self, z: Tensor, sets: Any, options: Options) -> Tensor | None:
         """The projection, or None if the general path must serve."""
-        if type(z) is not Tensor or is_traced(z) or is_transformed() or not uses_kernels(z):
+        if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
             return None
         tracking, (before, route) = torch.is_grad_enabled(), self.known
         signature = _signature(z, sets, options, tracking)

@@ -20,6 +20,7 @@ from .options import Options
 from .problem import Problem
 from .sets.base import worst
 from .solution import History, Solution
+from .solvers import host
 from .status import Status
 
 T = TypeVar("T")
@@ -136,7 +137,10 @@ class Result:
             )
         assert self._multipliers is not None
         with torch.no_grad():
-            bound = error_bound(call.problem(), self._returned(x), self._multipliers, _witness)
+            given = call.problem(), self._returned(x), self._multipliers, _witness
+            bound = (
+                host.run(error_bound, *given) if host.is_needed(given[0]) else error_bound(*given)
+            )
         return bound.masked_fill(self.status >= int(Status.INFEASIBLE), math.inf)
 
     def _forces(self) -> Sequence[Tensor]:

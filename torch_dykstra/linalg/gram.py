@@ -35,9 +35,15 @@ def eliminate(rows: Tensor, eliminated: Tensor, kept: Tensor) -> Reduction:
     """`eliminated` is a mask of the rows, and `kept` lists those that some samples may hold."""
     products = rows @ rows.mT
     squares = products.diagonal()
+
+    def block(mask: Tensor, diagonal: Tensor) -> Tensor:
+        return (products * mask.outer(mask)).diagonal_scatter(diagonal + ~mask)
+
+    # A row that depends on those before it shows as a pivot of little more than the ridge.
     mask = eliminated.logical_and(squares)
-    regular = (products * mask.outer(mask)).diagonal_scatter(squares.mul(1 + RIDGE).add(~mask))
-    inverse = torch.linalg.inv_ex(regular).inverse * mask
+    pivots = torch.linalg.cholesky_ex(block(mask, squares * (1 + RIDGE))).L.diagonal()
+    mask = mask & (pivots.square() > 1e3 * RIDGE * squares)
+    inverse = torch.linalg.inv_ex(block(mask, squares)).inverse * mask
     identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
     combine = torch.addmm(identity, products, inverse, alpha=-1)[kept]
     reduced = combine @ rows

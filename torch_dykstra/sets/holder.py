@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count
 from typing import Any, ClassVar, Self
 
@@ -126,7 +127,7 @@ class TensorHolder(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to_empty` comes through here, and must not leave arbitrary constraints behind."""
         before = {name: t.detach() for name, t in self._own_tensors().items()}
-        super()._apply(fn, recurse)
+        super()._apply(partial(_in_float32_if_refused, fn), recurse)
         for name, new in self._own_tensors().items():
             old = before[name]
             if new.is_meta and not old.is_meta:
@@ -134,7 +135,7 @@ class TensorHolder(nn.Module):
             elif old.is_meta and not new.is_meta:
                 self._initialise(name, new)
             elif not new.is_meta and new.data_ptr() != old.data_ptr():
-                new.data.copy_(old)
+                new.data.copy_(old.to(new.dtype))
         return self
 
     def _initialise(self, name: str, tensor: Tensor) -> None:
@@ -173,6 +174,16 @@ class TensorHolder(nn.Module):
         name = _Name(f"{self._class().__name__} {next(_SERIALS)}")
         name.template = KINDS[str(name)] = _Template(self.map_tensors(take))
         return Opaque(tuple(tensors), name, None)
+
+
+def _in_float32_if_refused(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """Python numbers are held in float64, which Apple's MPS refuses."""
+    try:
+        return convert(tensor)
+    except TypeError:
+        if tensor.dtype != torch.float64:
+            raise
+        return convert(tensor.float())
 
 
 _SERIALS = count()

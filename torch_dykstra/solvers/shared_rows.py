@@ -85,9 +85,9 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     always = held.all(0)
     reduction = eliminate(rows, always, (held.any(0) ^ always).nonzero()[:, 0])
     v, mu = _in_pieces(partial(tighten, reduction), reduction, force, held, goal)
+    v = v.masked_fill(pinned, 0) if problem.bounds else v
     allowed = 1e-11 * torch.addmm(goal.abs(), force.abs() + v.abs(), rows.abs().mT)
     unsolved = (held & ~(torch.addmm(goal, v, rows.mT, beta=-1).abs() <= allowed)).any(1)
-    v = v.masked_fill(pinned, 0) if problem.bounds else v
     return Adjoint(v.to(g).view(g.shape), mu[:, :height].to(g), unsolved)
 
 
@@ -112,7 +112,7 @@ def _guess(
         wish = torch.addmm(pulled, pulled, gram, beta=-1)
         bound = wish.clamp(low, high)
         guess = found[pending] = wish - bound
-        moved = (guess + pulled).norm(dim=1) > 1e-11 * pulled.norm(dim=1)
+        moved = (guess + pulled).norm(dim=1) > 1e-10 * bound.norm(dim=1)
         (left,) = moved.nonzero(as_tuple=True)
         if not len(left):
             break

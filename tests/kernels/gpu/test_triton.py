@@ -1,0 +1,39 @@
+"""With no GPU, the kernels are compiled for three, and run under Triton's interpreter."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+pytest.importorskip("triton")
+from benchmarks import census
+
+pytestmark = pytest.mark.slow
+SELECTIONS = {
+    "kernels": ["tests/kernels/gpu/test_fused.py"],
+    "cases": ["tests/test_cases.py", "-k", "triton"],
+    "gradients": ["tests/test_gradients.py", "-k", "triton"],
+}
+
+
+@pytest.mark.parametrize("name", SELECTIONS)
+def test_under_the_interpreter(name):
+    """It must be chosen before Triton is imported, so it gets a process of its own."""
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *SELECTIONS[name]]
+    environment, root = os.environ | {"TRITON_INTERPRET": "1"}, Path(__file__).parents[3]
+    run = subprocess.run(command, env=environment, cwd=root, capture_output=True, text=True)
+    assert run.returncode == 0 and " passed" in run.stdout, run.stdout[-5000:] + run.stderr
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("name", "options"), census.FUSED)
+def test_both_passes_compile_for_every_target(name, options, dtype):
+    launches = census.launches(name, dtype, **options)
+    assert len(launches) == 2
+    for launch in launches:
+        for target in census.TARGETS.values():
+            registers, spilt = census.resources(*launch, target)
+            assert registers > 0 and spilt <= 64
