@@ -95,7 +95,7 @@ def _workload_rows() -> Iterator[list[object]]:
             continue
         # Only the matrix products take more steps for a larger batch.
         workload = Run(batch=None if name == "dense" else 1).draw(name)
-        cells = []
+        cells: list[int] = []
         for on_failure in ("ignore",) if options else ("ignore", "raise"):
             with stand_in() as counts:
                 layer = deepcopy(workload.layer(**options | {"on_failure": on_failure})).to(DEVICE)

@@ -107,13 +107,14 @@ def test_what_a_device_route_leaves_goes_to_the_host():
         assert_close(found.x.cpu()[[0, 1, 3]], expected.x[[0, 1, 3]], equal_nan=True)
 
 
-def test_a_users_set_stays_on_its_device():
+@pytest.mark.parametrize("has_float64", [True, False])
+def test_a_users_set_stays_on_its_device_if_it_can(has_float64):
     class Positive(td.ConvexSet):
         def project(self, z):
-            assert z.device.type == DEVICE.type
+            assert z.is_cpu != has_float64
             return z.relu()
 
-    with stand_in():
+    with stand_in(has_float64):
         x = td.project(torch.tensor([2.0, -1.0]).to(DEVICE), Positive(), td.Box(upper=1.0))
         assert_close(x.cpu(), torch.tensor([1.0, 0.0]))
 

@@ -68,7 +68,7 @@ MISTAKES = [
         ValueError,
         "same kinds of set",
     ),
-    (lambda: td.backend("gpu").__enter__(), ValueError, "must be 'auto' or 'torch'"),
+    (lambda: td.backend("gpu").__enter__(), ValueError, "must be 'auto', 'torch' or 'triton'"),
 ]
 
 

@@ -98,6 +98,7 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
         first,
         options.on_failure == "ignore",
     )
+    found: Tensors
     if cycling:
         found = table.cycle(problem, settings, options, start[1:], history, _exactly)
     else:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .linalg.maps import LinearMap, differences
-from .linalg.samples import per_sample
+from .linalg.samples import per_sample, precise
 
 Layout: TypeAlias = tuple[Any, ...]
 
@@ -91,7 +91,7 @@ class Constraint(NamedTuple):
             return Constraint(Interval(None, None), links, None, self.owner)
         first = torch.arange(steps, device=x.device)[:, None].expand(steps, width) == 0
         free = first if previous is None else torch.zeros_like(first)
-        rise, fall = (torch.where(free, math.inf, t.double()).flatten(-2) for t in (rise, fall))
+        rise, fall = (torch.where(free, math.inf, precise(t)).flatten(-2) for t in (rise, fall))
         if previous is not None:
             previous = torch.where(first, -torch.atleast_1d(previous).unsqueeze(-2), 0).flatten(-2)
         return Constraint(Interval(-fall, rise), links, previous, self.owner)
@@ -153,8 +153,8 @@ class Problem:
         for more in self.bounds[1:]:
             if lower is not None and upper is not None:
                 assert more.lower is not None and more.upper is not None
-                lower = torch.maximum(lower.double(), more.lower.double())
-                upper = torch.minimum(upper.double(), more.upper.double())
+                lower = torch.maximum(precise(lower), precise(more.lower))
+                upper = torch.minimum(precise(upper), precise(more.upper))
         return Interval(lower, upper)
 
     def limits(self) -> list[Constraint]:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .samples import precise
+
 SUM, DIFFERENCE, SELECTION, EQUALITIES = "sum", "difference", "selection", "equalities"
 """Patterns: a row of ones; `x[i + 1] - x[i]` for each `i`; distinct rows of the identity; and any
 rows whose two bounds are one tensor."""
@@ -90,7 +92,7 @@ class LinearMap(NamedTuple):
 
     def norms(self) -> Tensor:
         """The length of each row, in float64."""
-        squares = self.matrix.double().square()
+        squares = precise(self.matrix).square()
         sparse = self.indices
         sums = squares.sum(-1) if sparse is None else _add_at(sparse[0], squares, self.height)
         # The root's derivative at a row of zeros would be NaN.

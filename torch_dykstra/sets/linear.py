@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..arguments import Values, check_fits, fits
 from ..linalg.maps import EQUALITIES, LinearMap
+from ..linalg.samples import precise
 from ..problem import Constraint, Interval
 from .base import CompositeSet, worst
 from .sparse import SparseMatrix, held_map, hold_matrix
@@ -70,7 +71,7 @@ class LinearSet(MappedSet):
     def violation(self, x: Tensor) -> Tensor:
         (((lower, upper), matrix, _, _),) = self._constraints(x)
         assert matrix is not None
-        values = matrix.apply(x.double())
+        values = matrix.apply(precise(x))
         excess = values - upper if lower is None else torch.maximum(values - upper, lower - values)
         # A row of zeros is either met, or infinitely far from being met.
         return worst(torch.where(excess <= 0, 0, excess / matrix.norms()), 1).to(x.dtype)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.maps import SELECTION, LinearMap
+from ..linalg.samples import precise
 from ..problem import Constraint, Interval, Opaque, Rates, static
 from .base import CompositeSet, ConvexSet, check_set
 
@@ -107,7 +108,7 @@ def _scattered(tensor: Any, places: Tensor, size: int, fill: float, axis: int = 
     if tensor is None:
         return None
     tensor = tensor[(None,) * max(-axis - tensor.ndim, 0)].movedim(axis, -1)
-    tensor = (tensor if tensor.is_floating_point() else tensor.double()).expand(
+    tensor = (tensor if tensor.is_floating_point() else precise(tensor)).expand(
         *tensor.shape[:-1], places.shape[0]
     )
     whole = tensor.new_full((*tensor.shape[:-1], size), fill)

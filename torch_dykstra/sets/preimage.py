@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..arguments import Values
 from ..linalg.maps import LinearMap
+from ..linalg.samples import precise
 from ..problem import Constraint, Interval, Opaque, static
 from .base import ConvexSet, check_set, worst
 from .linear import MappedSet
@@ -42,7 +43,7 @@ class Preimage(MappedSet):
         return super().extra_repr() + (f", shape={self.shape}" if self.shape else "")
 
     def violation(self, x: Tensor) -> Tensor:
-        values = self._map(x).apply(x.double()) + self._held("b", x)
+        values = self._map(x).apply(precise(x)) + self._held("b", x)
         image = values.reshape(self._image(x).shape)
         return worst(self.set.violation(image), self._view_axes(x) - self.set._span(image)).to(x)
 
@@ -81,10 +82,10 @@ def _composed(
     convex, rows = inner.set, inner.shape(view)
     if inner.map is not None:
         # The columns of A take a leading axis, and the inner map then acts on each.
-        dense = matrix.dense(math.prod(z.shape[matrix.axis :])).double()
+        dense = precise(matrix.dense(math.prod(z.shape[matrix.axis :])))
         columns = dense[(None,) * (z.ndim - matrix.span + 2 - dense.ndim)].movedim(-1, 0)
         product = inner.apply(columns.unflatten(-1, view)).flatten(-len(rows)).movedim(0, -1)
-        offset = offset.double().expand(*offset.shape[:-1], matrix.height)
+        offset = precise(offset).expand(*offset.shape[:-1], matrix.height)
         offset = inner.apply(offset.unflatten(-1, view)).flatten(-len(rows))
         matrix = LinearMap(product, None, 0, matrix.axis, matrix.span)
     if inner.offset is not None:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends import has_float64
 from ..internals import is_batched, tree_map_only, without_saving_hooks
 from ..linalg.samples import look
 from ..problem import Problem
@@ -74,7 +75,8 @@ def check_tensors_are_known(problem: Problem) -> None:
     """The implicit derivative reaches only a module's own tensors, so any other is an error."""
     if not torch.is_grad_enabled():
         return
-    bare = problem.map_tensors(Tensor.detach).double()
+    place = problem.z.device if has_float64(problem.z.device) else "cpu"
+    bare = problem.map_tensors(lambda t: t.detach().to(place)).double()
     probes = [(each.set, "project", each.values(bare.z), each.map) for each in bare.curved]
     for opaque, method, probe, matrix in [
         (bare.objective.divergence, "mirror", bare.z, None),
