@@ -99,6 +99,7 @@ SOLVERS: Sequence[Any] = (
     sinkhorn,
     AsRows(kl_newton),
     semidefinite,
+    AsRows(compiled_newton, compiled_newton.leads),
     # Euclidean polyhedra.
     small_active_set,
     active_set,

@@ -13,8 +13,9 @@ from ..solution import ActiveSet, Adjoint, Settings, Solution
 class AsRows:
     """The solver, with one more row for each entry's link to the step before."""
 
-    def __init__(self, solver: Any) -> None:
-        self.solver, self.applies, self.__name__ = solver, solver.applies, solver.__name__
+    def __init__(self, solver: Any, applies: Any = None) -> None:
+        self.solver, self.__name__ = solver, solver.__name__
+        self.applies = applies or solver.applies
 
     def solve(self, problem: Problem, settings: Settings) -> Solution:
         if problem.rates is None:

@@ -15,6 +15,7 @@ from torch_dykstra.solvers.cpu import newton
 from torch_dykstra.solvers.links import AsRows
 
 DATA = Path(__file__).parents[4] / "shared" / "data"
+TABLE = choose.SOLVERS
 INF, MASK = np.inf, torch.finfo(torch.float32).min
 
 
@@ -213,15 +214,16 @@ def test_bad_samples_leave_the_others_alone():
     torch.testing.assert_close(gradient[0], tensor([1, -2]) / 5**1.5)
 
 
-@pytest.mark.parametrize("leak", [1.0, 0.99])
-def test_running_sums_are_lifted_to_a_band(leak, monkeypatch):
+@pytest.mark.parametrize(("leak", "store"), [(1.0, np.asarray), (0.99, sparse.csr_matrix)])
+def test_running_sums_come_here_first_and_are_lifted_to_a_band(leak, store, monkeypatch):
+    monkeypatch.setattr(choose, "SOLVERS", (*TABLE[:-1], NoFallback()))
     steps, rng, entries = 96, np.random.default_rng(0), []
     A = np.tril(leak ** np.subtract.outer(np.arange(steps), np.arange(steps))) / 4
     z, x, analyse = 4 * rng.standard_normal(steps) + 1, cp.Variable(steps), kernel.analyse
     monkeypatch.setattr(kernel, "analyse", lambda *a: entries.append(a[0].shape[1]) or analyse(*a))
 
     def project(z, most):
-        return td.project(z, td.Box(-5, 5), td.Slabs(A, -2, most))
+        return td.project(z, td.Box(-5, 5), td.Slabs(store(A), -2, most))
 
     expected = minimise(cp.sum_squares(x - z), [cp.abs(x) <= 5, A @ x >= -2, A @ x <= 3], x)
     inputs = tensor(z).requires_grad_(), tensor(3.0).requires_grad_()

@@ -21,6 +21,8 @@ from ...problem import Problem
 from ...standard_form import spread, stack_intervals, stack_matrices, stack_objective
 from .arrays import array
 
+_LONG = 64
+"""Fewer running sums than this are as quick dense."""
 _VAST = 1e100
 """In place of an infinite radius."""
 
@@ -36,11 +38,12 @@ class Entries(NamedTuple):
         values = array(matrix.matrix)
         if matrix.indices is not None:
             return Entries(values, *array(matrix.indices))
-        rows, columns = values.any(0).nonzero()
-        return Entries(values[:, rows, columns], rows, columns)
+        rows, columns = np.divmod(filled := np.flatnonzero(values.any(0)), values.shape[-1])
+        return Entries(values.reshape(len(values), -1).take(filled, 1), rows, columns)
 
     def where(self, chosen: ndarray) -> "Entries":
-        return Entries(self.values[:, chosen], self.rows[chosen], self.columns[chosen])
+        """At these indices."""
+        return Entries._make(each.take(chosen, -1) for each in self)
 
 
 class Norms(NamedTuple):
@@ -84,7 +87,7 @@ class Conic:
         self._add(self.UNKNOWN, array(lower), array(upper))
         low, high, self.offsets = map(array, stack_intervals(problem))
         rows = self._add(self.ROW, low, high)
-        self._add_matrix(Entries.of(stack_matrices(problem)), rows)
+        self._add_matrix(Entries.of(stack_matrices(problem)), rows, has_running_sums(problem))
         curved = problem.double().curved if problem.curved else []
         blocks = [(rows, np.ones((1, len(rows))))]
         blocks += [self._add_curved(problem, Curved(each, z.shape)) for each in curved]
@@ -153,13 +156,12 @@ class Conic:
         diagonal = np.ones((1, self.width)) if weights is None else array(weights)
         if hessian is not None:
             entries, diagonal = Entries.of(hessian), array(hessian.diagonal())
-            self._entries.append(entries.where(entries.rows != entries.columns))
+            self._entries.append(entries.where(np.flatnonzero(entries.rows != entries.columns)))
         return diagonal, array(z), np.zeros((1, self.width)) if linear is None else array(linear)
 
-    def _add_matrix(self, matrix: Entries, rows: ndarray) -> None:
+    def _add_matrix(self, matrix: Entries, rows: ndarray, has_running_sums: bool) -> None:
         """A row that is mostly a multiple of the one before is written as that, and the rest."""
-        is_dense = len(rows) >= 32 and len(matrix.rows) > 16 * len(rows)
-        found = _recurrence(matrix, len(rows), self.width) if is_dense else None
+        found = _recurrence(matrix, len(rows), self.width) if has_running_sums else None
         if found is not None:
             matrix, follows, ratios = found
             chained = np.flatnonzero(follows | np.roll(follows, -1))
@@ -168,7 +170,9 @@ class Conic:
             links[chained] = self._add(self.ROW, np.zeros((1, len(chained))), 0.0)
             self._add_constant(1.0, rows[chained], sums[chained])
             self._add_constant(-1.0, links[chained], sums[chained])
-            self._entries.append(Entries(ratios, links, np.roll(sums, 1)).where(follows))
+            self._entries.append(
+                Entries(ratios, links, np.roll(sums, 1)).where(np.flatnonzero(follows))
+            )
             rows = links
         self._entries.append(matrix._replace(rows=rows[matrix.rows]))
 
@@ -194,7 +198,7 @@ class Conic:
             values, rows, columns = factors, *np.tile(np.arange(curved.size), (2, 1))
         else:
             values, rows, columns = Entries.of(stack_matrices(problem, [curved.constraint.map]))
-            values = values * factors[:, rows]
+            values = values * factors.take(rows, 1) if limit.slope is not None else values
         self._entries.append(Entries(values, places[rows], columns))
         return places, factors
 
@@ -217,23 +221,52 @@ class Conic:
         return rows, limits, parts
 
 
+def has_running_sums(problem: Problem) -> bool:
+    """Whether the middle row of some long block is mostly a multiple of the row before."""
+    for each in problem.rows:
+        matrix = each.map
+        if matrix.height >= _LONG and matrix.matrix.numel() > _LONG // 4 * matrix.height:
+            before, row = _middle_rows(matrix)
+            used = np.flatnonzero(row)
+            with np.errstate(all="ignore"):
+                ratios = before[used] / row[used]
+                repeats = abs(ratios[1:] / ratios[:-1] - 1) <= 4 * EPS
+            if repeats.sum() > max(_LONG / 4, 0.9 * len(used)):
+                return True
+    return False
+
+
+def _middle_rows(matrix: LinearMap) -> ndarray:
+    """Of the first sample."""
+    values, first = matrix.matrix, matrix.height // 2 - 1
+    if matrix.indices is None:
+        return array(values[(0,) * (values.ndim - 2)][first : first + 2].double())
+    rows, columns = array(matrix.indices)
+    pair, chosen = np.zeros((2, columns.max() + 1)), (rows == first) | (rows == first + 1)
+    pair[rows[chosen] - first, columns[chosen]] = array(values[(0,) * (values.ndim - 1)].double())[
+        chosen
+    ]
+    return pair
+
+
 def _recurrence(
     matrix: Entries, height: int, width: int
 ) -> tuple[Entries, ndarray, ndarray] | None:
     """Rows as `ratio * the row before + rest`: the rest, which rows follow so, and the ratios."""
     keys = matrix.rows * width + matrix.columns
-    order = np.argsort(keys, kind="stable")
-    matrix, keys = matrix.where(order), keys[order]
+    if (keys[1:] < keys[:-1]).any():
+        order = np.argsort(keys, kind="stable")
+        matrix, keys = matrix.where(order), keys[order]
     above = np.searchsorted(keys, keys - width)
     ratios = np.zeros((len(matrix.values), height))
     below = np.flatnonzero(keys[above] == keys - width)
     above, rows = above[below], matrix.rows[below]
-    own, other = matrix.values[:, below], matrix.values[:, above]
+    own, other = matrix.values.take(below, 1), matrix.values.take(above, 1)
     middles = np.searchsorted(rows, np.arange(height + 1))
     middles = ((middles[1:] + middles[:-1]) // 2)[np.diff(middles) > 0]
     with np.errstate(all="ignore"):
         ratios[:, rows[middles]] = own[:, middles] / other[:, middles]
-        cancels = (abs(own - ratios[:, rows] * other) <= 4 * EPS * abs(own)).all(0)
+        cancels = (abs(own - ratios.take(rows, 1) * other) <= 4 * EPS * abs(own)).all(0)
     lengths = np.bincount(matrix.rows, minlength=height)
     rest = lengths + np.roll(lengths, 1) - 2 * np.bincount(rows[cancels], minlength=height)
     follows = 4 * (rest + 2) < lengths
@@ -242,8 +275,8 @@ def _recurrence(
     kept, taken = np.ones(len(keys), bool), np.roll(follows, -1)[matrix.rows]
     cancels &= follows[rows]
     kept[below[cancels]] = taken[above[cancels]] = False
-    values, rows, columns = matrix.where(taken)
-    parts = (matrix.where(kept), (-ratios[:, rows + 1] * values, rows + 1, columns))
+    values, rows, columns = matrix.where(np.flatnonzero(taken))
+    parts = (matrix.where(np.flatnonzero(kept)), (-ratios[:, rows + 1] * values, rows + 1, columns))
     return Entries._make(map(_joined, zip(*parts, strict=True))), follows, ratios
 
 

@@ -11,12 +11,17 @@ from ...problem import QUADRATIC, Constraint, Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
 from ...status import Status
 from .arrays import array, table, tensors
-from .conic import Conic
+from .conic import Conic, has_running_sums
 
 
 def applies(problem: Problem) -> bool:
     is_quadratic = problem.objective.kind == QUADRATIC
     return is_quadratic and uses_kernels(problem.z) and all(map(_is_conic, problem.curved))
+
+
+def leads(problem: Problem) -> bool:
+    """Where it is far quicker than the kernels for polyhedra, which see only dense rows."""
+    return has_running_sums(problem) and applies(problem)
 
 
 def _is_conic(constraint: Constraint) -> bool:
