@@ -17,12 +17,13 @@ from numpy import ndarray
 from ...status import Status
 from . import skyline
 from .acceptance import EPS, row_holds
-from .jit import builder, inline, kernel, step
-from .lanes import exp, gather, get, get_any, put, scatter
-from .skyline import Pattern
+from .jit import inline, kernel, step
+from .lanes import exp, read, vectors, write
+from .pointers import Pointer, as_table, new_arena, release
+from .skyline import Matrix, Pattern
 from .tasks import claim, stopped
 from .tiles import AT_LOWER, AT_UPPER
-from .vectors import LANES, aligned_zeros, any_of, maximum, minimum, splat, where
+from .vectors import LANES, any_of, as_scalars, maximum, minimum, splat, where
 
 _STEPS = 300
 _RADIUS, _WIDEST = 8.0, 1e5
@@ -39,32 +40,28 @@ _STIFF = 1e40
 
 
 class _Rows(NamedTuple):
-    pattern: Pattern
-    a: ndarray
-    low: ndarray
-    high: ndarray
-    y: ndarray
-    residual: ndarray
-    side: ndarray
-    scale: ndarray
+    a: Matrix
+    low: Pointer
+    high: Pointer
+    y: Pointer
+    residual: Pointer
+    side: Pointer
+    scale: Pointer
     """The most that the row's diagonal of the Hessian could be."""
-    direction: ndarray
-    shifts: ndarray
-    factor: ndarray
+    direction: Pointer
+    shifts: Pointer
 
 
 class _Entries(NamedTuple):
-    lower: ndarray
-    upper: ndarray
-    t: ndarray
-    x: ndarray
-    change: ndarray
-    spare: ndarray
-
-
-@builder
-def _table(length: int) -> ndarray:
-    return aligned_zeros(length, LANES)
+    n: int
+    stride: int
+    """Of the bounds: 0 if one pair stands for all."""
+    lower: Pointer
+    upper: Pointer
+    t: Pointer
+    x: Pointer
+    change: Pointer
+    spare: Pointer
 
 
 @inline
@@ -76,11 +73,11 @@ def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
 
 
 @inline
-def _product(pattern: Pattern, a: ndarray, x: ndarray, i: int) -> tuple[Any, Any, Any]:
+def _product(a: Matrix, x: Pointer, i: int) -> tuple[Any, Any, Any]:
     """aᵀx as a sum of two, and |a|ᵀ|x|. Plain sums would hide tiny entries behind large ones."""
     value = tail = terms = splat(x, 0)
-    for k in range(pattern.starts[i], pattern.starts[i + 1]):
-        term = get_any(a, k) * get(x, pattern.columns[k])
+    for k in range(a.starts[i], a.starts[i + 1]):
+        term = a.values[k * a.stride] * x[a.columns[k]]
         value, error = _two_sum(value, term)
         tail, terms = tail + error, terms + abs(term)
     return value, tail, terms
@@ -89,49 +86,54 @@ def _product(pattern: Pattern, a: ndarray, x: ndarray, i: int) -> tuple[Any, Any
 @inline
 def _extremes(rows: _Rows, i: int) -> tuple[Any, Any]:
     """The least and greatest coefficient."""
-    if len(rows.a) == 1:
-        return get(rows.a, 0), get(rows.a, 0)
-    least, most = splat(rows.a, np.inf), splat(rows.a, -np.inf)
-    for k in range(rows.pattern.starts[i], rows.pattern.starts[i + 1]):
-        least, most = minimum(get(rows.a, k), least), maximum(get(rows.a, k), most)
+    if rows.a.stride == 0:
+        return rows.a.values[0], rows.a.values[0]
+    least, most = splat(rows.y, np.inf), splat(rows.y, -np.inf)
+    for k in range(rows.a.starts[i], rows.a.starts[i + 1]):
+        least, most = minimum(rows.a.values[k], least), maximum(rows.a.values[k], most)
     return least, most
 
 
 @inline
 def _clip(entries: _Entries, j: int, wish: Any) -> Any:
-    return minimum(get_any(entries.upper, j), maximum(get_any(entries.lower, j), wish))
+    return minimum(
+        entries.upper[j * entries.stride], maximum(entries.lower[j * entries.stride], wish)
+    )
 
 
 @inline
 def _is_free(entries: _Entries, j: int, x: Any) -> Any:
-    return (x > get_any(entries.lower, j)) & (x < get_any(entries.upper, j))
+    return (x > entries.lower[j * entries.stride]) & (x < entries.upper[j * entries.stride])
 
 
 @step
 def _mask(rows: _Rows, entries: _Entries) -> Any:
     """Mask the entries that a bound or a total of 0 leaves no room. Says which lanes are sound."""
-    pattern, t = rows.pattern, entries.t
+    a, t = rows.a, entries.t
     sound = splat(t, 0) == 0
-    for j in range(len(t)):
-        logit, lower, upper = get(t, j), get_any(entries.lower, j), get_any(entries.upper, j)
+    for j in range(entries.n):
+        logit, lower, upper = (
+            t[j],
+            entries.lower[j * entries.stride],
+            entries.upper[j * entries.stride],
+        )
         sound = sound & (logit < np.inf) & (maximum(0, lower) <= upper)
         sound = sound & ((logit > -np.inf) | (lower <= 0))
-        put(t, j, where(upper == 0, -np.inf, logit))
-    for i in range(len(rows.y)):
-        sound = sound & (get(rows.low, i) <= get(rows.high, i))
-        shut = (_extremes(rows, i)[0] >= 0) & (get(rows.high, i) == 0)
+        t[j] = where(upper == 0, -np.inf, logit)
+    for i in range(rows.a.m):
+        sound = sound & (rows.low[i] <= rows.high[i])
+        shut = (_extremes(rows, i)[0] >= 0) & (rows.high[i] == 0)
         if any_of(shut):
-            for k in range(pattern.starts[i], pattern.starts[i + 1]):
-                j = pattern.columns[k]
-                put(t, j, where(shut & (get_any(rows.a, k) > 0), -np.inf, get(t, j)))
+            for k in range(a.starts[i], a.starts[i + 1]):
+                j = a.columns[k]
+                t[j] = where(shut & (a.values[k * a.stride] > 0), -np.inf, t[j])
     return sound
 
 
 @inline
-def _log(table: ndarray) -> None:
-    for i in range(len(table)):
-        for lane in range(LANES):
-            table[i, lane] = np.log(table[i, lane])
+def _log(table: Pointer, count: int) -> None:
+    for i in range(count * LANES):
+        as_scalars(table)[i] = np.log(as_scalars(table)[i])
 
 
 @step
@@ -140,57 +142,59 @@ def _level(rows: _Rows, entries: _Entries) -> None:
 
     The shifts keep their rounding errors, since two of them may cancel a mask of -3e38.
     """
-    pattern, t, tails = rows.pattern, entries.t, entries.spare
-    for j in range(len(t)):
-        put(tails, j, 0)
-    for i in range(len(rows.y)):
+    a, t, tails = rows.a, entries.t, entries.spare
+    for j in range(entries.n):
+        tails[j] = 0
+    for i in range(rows.a.m):
         peak = splat(t, -np.inf)
-        for j in pattern.columns[pattern.starts[i] : pattern.starts[i + 1]]:
-            peak = maximum(get(t, j), peak)
+        for k in range(a.starts[i], a.starts[i + 1]):
+            j = a.columns[k]
+            peak = maximum(t[j], peak)
         least, most = _extremes(rows, i)
-        low, high = get(rows.low, i), get(rows.high, i)
+        low, high = rows.low[i], rows.high[i]
         plain = (least == most) & (least > 0) & (peak > -np.inf)
         wanted = ((peak > 0) & (high < np.inf)) | ((peak < 0) & (low > 0))
         shift = where(plain & wanted, peak, 0)
-        put(rows.y, i, where(plain, shift / least, 0))
-        for j in pattern.columns[pattern.starts[i] : pattern.starts[i + 1]]:
-            shifted, error = _two_sum(get(t, j), -shift)
-            put(t, j, shifted)
-            put(tails, j, get(tails, j) + where(abs(error) < np.inf, error, 0))
-    for j in range(len(t)):
-        put(t, j, get(t, j) + get(tails, j))
+        rows.y[i] = where(plain, shift / least, 0)
+        for k in range(a.starts[i], a.starts[i + 1]):
+            j = a.columns[k]
+            shifted, error = _two_sum(t[j], -shift)
+            t[j] = shifted
+            tails[j] = tails[j] + where(abs(error) < np.inf, error, 0)
+    for j in range(entries.n):
+        t[j] = t[j] + tails[j]
 
 
 @step
 def _sweep(rows: _Rows, entries: _Entries, budget: int) -> None:
     """Scale the plain sums that are equalities to their totals, in turn, ignoring the bounds."""
-    pattern, x, totals, factors = rows.pattern, entries.x, rows.residual, rows.direction
-    for j in range(len(x)):
-        put(x, j, exp(get(entries.t, j)))
-    for i in range(len(factors)):
+    a, x, totals, factors = rows.a, entries.x, rows.residual, rows.direction
+    for j in range(entries.n):
+        x[j] = exp(entries.t[j])
+    for i in range(a.m):
         least, most = _extremes(rows, i)
-        plain = (least == most) & (least > 0) & (get(rows.low, i) == get(rows.high, i))
-        put(totals, i, where(plain, get(rows.high, i) / least, 0))
-        put(rows.scale, i, where(plain, least, 1))
-        put(factors, i, 1)
+        plain = (least == most) & (least > 0) & (rows.low[i] == rows.high[i])
+        totals[i] = where(plain, rows.high[i] / least, 0)
+        rows.scale[i] = where(plain, least, 1)
+        factors[i] = 1
     for _ in range(budget):
         error = splat(x, 0)
-        for i in range(len(factors)):
+        for i in range(a.m):
             value = splat(x, 0)
-            for k in range(pattern.starts[i], pattern.starts[i + 1]):
-                value = value + get(x, pattern.columns[k])
-            ratio = get(totals, i) / value
+            for k in range(a.starts[i], a.starts[i + 1]):
+                value = value + x[a.columns[k]]
+            ratio = totals[i] / value
             ratio = where((ratio > 0) & (ratio < np.inf), ratio, 1)
-            for k in range(pattern.starts[i], pattern.starts[i + 1]):
-                put(x, pattern.columns[k], get(x, pattern.columns[k]) * ratio)
-            put(factors, i, get(factors, i) * ratio)
+            for k in range(a.starts[i], a.starts[i + 1]):
+                x[a.columns[k]] = x[a.columns[k]] * ratio
+            factors[i] = factors[i] * ratio
             error = maximum(abs(ratio - 1), error)
         if not any_of(error > _SETTLED / 8):
             break
-    _log(factors)
-    for i in range(len(factors)):
-        put(factors, i, -get(factors, i) / get(rows.scale, i))
-    skyline.transpose(pattern, rows.a, rows.direction, entries.change)
+    _log(factors, a.m)
+    for i in range(a.m):
+        factors[i] = -factors[i] / rows.scale[i]
+    skyline.transpose(a, rows.direction, entries.change)
     _try(entries, splat(x, 1))
     _advance(rows, entries, splat(x, 1))
 
@@ -199,12 +203,12 @@ def _sweep(rows: _Rows, entries: _Entries, budget: int) -> None:
 def _try(entries: _Entries, length: Any) -> Any:
     """Put the new x in `spare`. Returns a bound on how far the dual is from its tangent there."""
     excess = splat(length, 0)
-    for j in range(len(entries.t)):
-        fall = length * get(entries.change, j)
-        x = _clip(entries, j, exp(get(entries.t, j) - fall))
-        put(entries.spare, j, x)
+    for j in range(entries.n):
+        fall = length * entries.change[j]
+        x = _clip(entries, j, exp(entries.t[j] - fall))
+        entries.spare[j] = x
         share = where(_is_free(entries, j, x), minimum(0.5 + maximum(fall, 0) * (1 / 12), 1), 1)
-        excess = excess + share * (get(entries.x, j) - x) * fall
+        excess = excess + share * (entries.x[j] - x) * fall
     return excess
 
 
@@ -212,92 +216,92 @@ def _try(entries: _Entries, length: Any) -> Any:
 def _advance(rows: _Rows, entries: _Entries, length: Any) -> None:
     """Take the step that was last tried."""
     moves = length > 0
-    for i in range(len(rows.y)):
-        put(rows.y, i, get(rows.y, i) + where(moves, length * get(rows.direction, i), 0))
-    for j in range(len(entries.t)):
-        put(entries.t, j, get(entries.t, j) - where(moves, length * get(entries.change, j), 0))
-        put(entries.x, j, where(moves, get(entries.spare, j), get(entries.x, j)))
+    for i in range(rows.a.m):
+        rows.y[i] = rows.y[i] + where(moves, length * rows.direction[i], 0)
+    for j in range(entries.n):
+        entries.t[j] = entries.t[j] - where(moves, length * entries.change[j], 0)
+        entries.x[j] = where(moves, entries.spare[j], entries.x[j])
 
 
 @step
-def _measure(rows: _Rows, x: ndarray, slack: float) -> tuple[Any, Any]:
+def _measure(rows: _Rows, x: Pointer, slack: float) -> tuple[Any, Any]:
     """Choose the held rows. Returns their largest relative residual, and whether all rows hold."""
     error = splat(x, 0)
     holds = error == 0
-    for i in range(len(rows.y)):
-        value, tail, terms = _product(rows.pattern, rows.a, x, i)
-        low, high, y = get(rows.low, i), get(rows.high, i), get(rows.y, i)
+    for i in range(rows.a.m):
+        value, tail, terms = _product(rows.a, x, i)
+        low, high, y = rows.low[i], rows.high[i], rows.y[i]
         above = (y > 0) | ((y == 0) & (value > high)) | (low == high)
         held = above | (y < 0) | (value < low)
         bound = where(above, high, low)
         residual, size = where(held, (value - bound) + tail, 0), terms + where(held, abs(bound), 0)
         least, most = _extremes(rows, i)
-        put(rows.residual, i, residual)
-        put(rows.side, i, where(above, 1, where(held, -1, 0)))
-        put(rows.scale, i, size * maximum(-least, most))
+        rows.residual[i] = residual
+        rows.side[i] = where(above, 1, where(held, -1, 0))
+        rows.scale[i] = size * maximum(-least, most)
         error = maximum(abs(residual) / size, error)
         holds = holds & row_holds(value, low, high, y, terms, slack) & (terms < np.inf)
     return error, holds
 
 
 @step
-def _adopt(rows: _Rows, entries: _Entries, guess: ndarray) -> None:
+def _adopt(rows: _Rows, entries: _Entries, guess: Pointer) -> None:
     """Move to the guessed multipliers, where they are near and leave a smaller residual."""
     error, _ = _measure(rows, entries.x, 0.0)
-    for i in range(len(guess)):
-        most = where(get(rows.high, i) < np.inf, np.inf, 0)
-        y = minimum(most, maximum(where(get(rows.low, i) > -np.inf, -np.inf, 0), get(guess, i)))
-        put(rows.direction, i, y - get(rows.y, i))
-        put(guess, i, get(rows.y, i))
-        put(rows.y, i, y)
-    skyline.transpose(rows.pattern, rows.a, rows.direction, entries.change)
+    for i in range(rows.a.m):
+        most = where(rows.high[i] < np.inf, np.inf, 0)
+        y = minimum(most, maximum(where(rows.low[i] > -np.inf, -np.inf, 0), guess[i]))
+        rows.direction[i] = y - rows.y[i]
+        guess[i] = rows.y[i]
+        rows.y[i] = y
+    skyline.transpose(rows.a, rows.direction, entries.change)
     _try(entries, splat(error, 1))
     better = _measure(rows, entries.spare, 0.0)[0] < error
-    for i in range(len(guess)):
-        put(rows.y, i, get(guess, i))
-        better = better & (abs(get(rows.direction, i)) * get(rows.scale, i) < np.inf)
-    for j in range(len(entries.t)):
-        better = better & (abs(get(entries.change, j)) < _NEAR)
+    for i in range(rows.a.m):
+        rows.y[i] = guess[i]
+        better = better & (abs(rows.direction[i]) * rows.scale[i] < np.inf)
+    for j in range(entries.n):
+        better = better & (abs(entries.change[j]) < _NEAR)
     _advance(rows, entries, where(better, 1, 0))
 
 
 @step
 def _find_direction(rows: _Rows, entries: _Entries, damping: Any) -> None:
     """The damped Newton step. A multiplier that it would take through 0 stops there."""
-    pattern, d, weights = rows.pattern, rows.direction, entries.spare
-    for j in range(len(weights)):
-        put(weights, j, where(_is_free(entries, j, get(entries.x, j)), get(entries.x, j), 0))
-    for i in range(len(d)):
-        put(rows.shifts, i, where(get(rows.side, i) == 0, np.inf, damping * get(rows.scale, i)))
+    a, d, weights = rows.a, rows.direction, entries.spare
+    for j in range(entries.n):
+        weights[j] = where(_is_free(entries, j, entries.x[j]), entries.x[j], 0)
+    for i in range(a.m):
+        rows.shifts[i] = where(rows.side[i] == 0, np.inf, damping * rows.scale[i])
     for _ in range(8):
-        for i in range(len(d)):
-            stiff = get(rows.shifts, i) == _STIFF * get(rows.scale, i)
-            put(d, i, where(stiff, -get(rows.y, i) * get(rows.shifts, i), get(rows.residual, i)))
-        skyline.assemble(pattern, rows.a, weights, rows.factor)
-        skyline.factorise(pattern, rows.shifts, rows.factor)
-        skyline.solve(pattern, rows.factor, d)
+        for i in range(a.m):
+            stiff = rows.shifts[i] == _STIFF * rows.scale[i]
+            d[i] = where(stiff, -rows.y[i] * rows.shifts[i], rows.residual[i])
+        skyline.assemble(a, weights)
+        skyline.factorise(a, rows.shifts)
+        skyline.solve(a, d)
         again = damping < 0
-        for i in range(len(d)):
-            y, stiffness = get(rows.y, i), _STIFF * get(rows.scale, i)
-            stiff = get(rows.shifts, i) == stiffness
-            signed = get(rows.low, i) != get(rows.high, i)
-            crosses = signed & ~stiff & ((y + get(d, i)) * get(rows.side, i) < 0)
-            put(d, i, where(crosses | stiff, -y, get(d, i)))
-            put(rows.shifts, i, where(crosses, stiffness, get(rows.shifts, i)))
+        for i in range(a.m):
+            y, stiffness = rows.y[i], _STIFF * rows.scale[i]
+            stiff = rows.shifts[i] == stiffness
+            signed = rows.low[i] != rows.high[i]
+            crosses = signed & ~stiff & ((y + d[i]) * rows.side[i] < 0)
+            d[i] = where(crosses | stiff, -y, d[i])
+            rows.shifts[i] = where(crosses, stiffness, rows.shifts[i])
             again = again | crosses
         if not any_of(again):
             break
-    skyline.transpose(pattern, rows.a, d, entries.change)
+    skyline.transpose(a, d, entries.change)
 
 
 @step
 def _search(rows: _Rows, entries: _Entries, running: Any) -> tuple[Any, Any]:
     """Backtrack until the dual gains. Returns the step's length, and a full one's move in t."""
     gain = move = splat(entries.t, 0)
-    for i in range(len(rows.y)):
-        gain = gain + get(rows.direction, i) * get(rows.residual, i)
-    for j in range(len(entries.t)):
-        move = maximum(where(get(entries.t, j) > -_WIDEST, abs(get(entries.change, j)), 0), move)
+    for i in range(rows.a.m):
+        gain = gain + rows.direction[i] * rows.residual[i]
+    for j in range(entries.n):
+        move = maximum(where(entries.t[j] > -_WIDEST, abs(entries.change[j]), 0), move)
     length = where(running & ((gain > 0) | (move <= _SETTLED)), 1, 0)
     while True:
         excess = _try(entries, length)
@@ -355,41 +359,39 @@ def project(
     status: ndarray,
     cycles: ndarray,
 ) -> None:
-    """A task is a vector of samples. The values and bounds may have one column, and `start` none."""
-    m, n = multipliers.shape[1], x.shape[1]
-    by_row, by_entry = _table(8 * m).reshape(8, m, LANES), _table(4 * n).reshape(4, n, LANES)
-    low, high, y, residual, side, scale, direction, shifts = by_row
-    a, factor, outcome = _table(values.shape[1]), _table(skyline.size(pattern)), _table(2)
-    rows = _Rows(pattern, a, low, high, y, residual, side, scale, direction, shifts, factor)
-    t, point, change, spare = by_entry
-    entries = _Entries(_table(lower.shape[1]), _table(upper.shape[1]), t, point, change, spare)
+    """A task is a vector of samples. The values and bounds may have one column, `start` none."""
+    arena = new_arena()
+    a = skyline.new_matrix(arena, pattern, values.shape[1])
+    r, e = as_table(vectors(arena, 8 * a.m), a.m), as_table(vectors(arena, 4 * a.n), a.n)
+    rows, outcome = _Rows(a, r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7]), vectors(arena, 1)
+    bounds = as_table(vectors(arena, 2 * lower.shape[1]), lower.shape[1])
+    entries = _Entries(a.n, int(lower.shape[1] > 1), bounds[0], bounds[1], e[0], e[1], e[2], e[3])
     for task in claim(queue):
         first = task * LANES
-        gather(values, first, a)
-        gather(row_lower, first, low)
-        gather(row_upper, first, high)
-        gather(logits, first, t)
-        gather(lower, first, entries.lower)
-        gather(upper, first, entries.upper)
+        read(values, first, a.values)
+        read(row_lower, first, rows.low)
+        read(row_upper, first, rows.high)
+        read(logits, first, entries.t)
+        read(lower, first, entries.lower)
+        read(upper, first, entries.upper)
         sound = _mask(rows, entries)
         _level(rows, entries)
         _sweep(rows, entries, sweeps)
         if start.shape[1]:
-            gather(start, first, shifts)
-            _adopt(rows, entries, shifts)
-        converged, steps = _newton(queue, rows, entries, sound, min(budget, _STEPS), slack)
-        for j in range(n):
-            found = get(point, j)
-            code = where(found > get_any(entries.lower, j), AT_UPPER, AT_LOWER)
-            put(spare, j, where(_is_free(entries, j, found), 0, code))
-        put(outcome, 0, where(converged, Status.CONVERGED.value, Status.MAX_CYCLES.value))
-        put(outcome, 1, steps)
-        scatter(point, first, x)
-        scatter(spare, first, codes)
-        scatter(y, first, multipliers)
-        scatter(side, first, sides)
-        for lane in range(min(LANES, len(x) - first)):
-            status[first + lane], cycles[first + lane] = outcome[0, lane], outcome[1, lane]
+            read(start, first, rows.shifts)
+            _adopt(rows, entries, rows.shifts)
+        converged, outcome[0] = _newton(queue, rows, entries, sound, min(budget, _STEPS), slack)
+        write(outcome, first, cycles)
+        outcome[0] = where(converged, Status.CONVERGED.value, Status.MAX_CYCLES.value)
+        write(outcome, first, status)
+        for j in range(a.n):
+            code = where(entries.x[j] > entries.lower[j * entries.stride], AT_UPPER, AT_LOWER)
+            entries.spare[j] = where(_is_free(entries, j, entries.x[j]), 0, code)
+        write(entries.x, first, x)
+        write(entries.spare, first, codes)
+        write(rows.y, first, multipliers)
+        write(rows.side, first, sides)
+    release(arena)
 
 
 @kernel
@@ -409,49 +411,51 @@ def adjoint(
 
     Refinement gives back to the tiny entries of v the digits that cancel in g - Aᵀμ.
     """
-    m, n = mu.shape[1], v.shape[1]
-    side, target, total, d, shifts, mass = _table(6 * m).reshape(6, m, LANES)
-    w, found, change = _table(3 * n).reshape(3, n, LANES)
-    a, factor, outcome = _table(values.shape[1]), _table(skyline.size(pattern)), _table(1)
+    arena = new_arena()
+    a = skyline.new_matrix(arena, pattern, values.shape[1])
+    m, n, outcome = a.m, a.n, vectors(arena, 1)
+    r, e = as_table(vectors(arena, 6 * m), m), as_table(vectors(arena, 3 * n), n)
+    side, target, total, d, shifts, mass = r[0], r[1], r[2], r[3], r[4], r[5]
+    w, found, change = e[0], e[1], e[2]
     for task in claim(queue):
         first = task * LANES
-        gather(values, first, a)
-        gather(weights, first, w)
-        gather(sides, first, side)
-        gather(g, first, found)
-        gather(h, first, target)
-        skyline.assemble(pattern, a, w, factor)
+        read(values, first, a.values)
+        read(weights, first, w)
+        read(sides, first, side)
+        read(g, first, found)
+        read(h, first, target)
+        skyline.assemble(a, w)
         for i in range(m):
-            shift = 4 * EPS * skyline.diagonal(pattern, factor, i)
-            put(shifts, i, where(get(side, i) == 0, np.inf, shift))
-            put(mass, i, _product(pattern, a, w, i)[2])
-            put(total, i, 0)
-        skyline.factorise(pattern, shifts, factor)
+            shift = 4 * EPS * skyline.diagonal(a, i)
+            shifts[i] = where(side[i] == 0, np.inf, shift)
+            mass[i] = _product(a, w, i)[2]
+            total[i] = 0
+        skyline.factorise(a, shifts)
         peak = splat(w, 0)
         for j in range(n):
-            peak = maximum(where(get(w, j) > 0, abs(get(found, j)), 0), peak)
-            put(found, j, where(get(w, j) > 0, get(w, j) * get(found, j), 0))
+            peak = maximum(where(w[j] > 0, abs(found[j]), 0), peak)
+            found[j] = where(w[j] > 0, w[j] * found[j], 0)
         move = splat(w, np.inf)
         for attempt in range(_REFINEMENTS + 1):
             holds = peak == peak
             for i in range(m):
-                value, tail, terms = _product(pattern, a, found, i)
-                held = get(side, i) != 0
-                put(d, i, where(held, (value - get(target, i)) + tail, 0))
-                size = terms + abs(get(target, i)) + peak * get(mass, i)
-                holds = holds & (abs(get(d, i)) <= 1e-9 * size)
+                value, tail, terms = _product(a, found, i)
+                held = side[i] != 0
+                d[i] = where(held, (value - target[i]) + tail, 0)
+                size = terms + abs(target[i]) + peak * mass[i]
+                holds = holds & (abs(d[i]) <= 1e-9 * size)
             if attempt == _REFINEMENTS or not any_of(move > 1e-11 * peak):
                 break
-            skyline.solve(pattern, factor, d)
-            skyline.transpose(pattern, a, d, change)
+            skyline.solve(a, d)
+            skyline.transpose(a, d, change)
             for i in range(m):
-                put(total, i, get(total, i) + get(d, i))
+                total[i] = total[i] + d[i]
             move = splat(w, 0)
             for j in range(n):
-                put(found, j, get(found, j) - get(w, j) * get(change, j))
-                move = maximum(where(get(w, j) > 0, abs(get(change, j)), 0), move)
-        put(outcome, 0, where(holds, 1, 0))
-        scatter(found, first, v)
-        scatter(total, first, mu)
-        for lane in range(min(LANES, len(v) - first)):
-            unsolved[first + lane] = outcome[0, lane] == 0
+                found[j] = found[j] - w[j] * change[j]
+                move = maximum(where(w[j] > 0, abs(change[j]), 0), move)
+        outcome[0] = where(holds, 0, 1)
+        write(found, first, v)
+        write(total, first, mu)
+        write(outcome, first, unsolved)
+    release(arena)

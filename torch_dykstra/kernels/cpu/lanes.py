@@ -7,40 +7,35 @@ from llvmlite import ir
 from numpy import ndarray
 
 from .jit import inline, intrinsic, step
-from .pointers import pointer_to
-from .vectors import LANES, load, maximum, minimum, store, where
+from .pointers import Arena, Pointer, floats, pointer_to
+from .vectors import LANES, as_scalars, as_vectors, maximum, minimum, where
 
 
 @inline
-def get(table: ndarray, i: int) -> Any:
-    return load(table, i * LANES)
-
-
-@inline
-def get_any(table: ndarray, i: int) -> Any:
-    """From a table that may have one entry for all."""
-    return load(table, i * LANES if len(table) > 1 else 0)
-
-
-@inline
-def put(table: ndarray, i: int, value: Any) -> None:
-    store(table, i * LANES, value)
+def vectors(arena: Arena, count: int) -> Pointer:
+    return as_vectors(floats(arena, count * LANES))
 
 
 @step
-def gather(array: ndarray, first: int, table: ndarray) -> None:
+def read(array: ndarray, first: int, table: Pointer) -> None:
     """The samples from `first` on. Spare lanes repeat the last, as all do a shared one."""
     for lane in range(LANES):
         source = pointer_to(array, min(first + lane, len(array) - 1) * array.shape[1])
         for i in range(array.shape[1]):
-            pointer_to(table, i * LANES)[lane] = source[i]
+            as_scalars(table)[i * LANES + lane] = source[i]
+
+
+@inline
+def write_lane(table: Pointer, lane: int, array: ndarray, sample: int) -> None:
+    width = array.size // len(array)
+    for i in range(width):
+        pointer_to(array, sample * width)[i] = as_scalars(table)[i * LANES + lane]
 
 
 @step
-def scatter(table: ndarray, first: int, array: ndarray) -> None:
+def write(table: Pointer, first: int, array: ndarray) -> None:
     for lane in range(min(LANES, len(array) - first)):
-        for i in range(len(table)):
-            array[first + lane, i] = table[i, lane]
+        write_lane(table, lane, array, first + lane)
 
 
 @inline

@@ -10,7 +10,8 @@ import numpy as np
 from numpy import ndarray
 
 from .jit import inline, step
-from .lanes import get, get_any, put
+from .lanes import vectors
+from .pointers import Arena, Pointer, pointer_to
 from .vectors import maximum, splat, where
 
 
@@ -46,75 +47,106 @@ def analyse(rows: ndarray, columns: ndarray, m: int, n: int) -> tuple[Pattern, n
     return pattern, row_order, value_order
 
 
+class Matrix(NamedTuple):
+    """A pattern as pointers, with its values and its factor."""
+
+    m: int
+    n: int
+    starts: Pointer
+    columns: Pointer
+    column_starts: Pointer
+    rows: Pointer
+    slots: Pointer
+    reach: Pointer
+    bases: Pointer
+    values: Pointer
+    stride: int
+    """0 if one value stands for all."""
+    factor: Pointer
+
+
 @inline
-def size(pattern: Pattern) -> int:
-    """How many entries the factor has."""
-    return pattern.bases[-1] + len(pattern.bases)
+def new_matrix(arena: Arena, pattern: Pattern, value_count: int) -> Matrix:
+    starts, columns, column_starts, rows, slots, reach, bases = pattern
+    return Matrix(
+        len(bases),
+        len(column_starts) - 1,
+        pointer_to(starts, 0),
+        pointer_to(columns, 0),
+        pointer_to(column_starts, 0),
+        pointer_to(rows, 0),
+        pointer_to(slots, 0),
+        pointer_to(reach, 0),
+        pointer_to(bases, 0),
+        vectors(arena, value_count),
+        int(value_count != 1),
+        vectors(arena, bases[-1] + len(bases)),
+    )
 
 
 @step
-def assemble(pattern: Pattern, a: ndarray, weights: ndarray, factor: ndarray) -> None:
-    for k in range(len(factor)):
-        put(factor, k, 0)
-    for j in range(len(weights)):
-        first = pattern.column_starts[j]
-        for p in range(first, pattern.column_starts[j + 1]):
-            base = pattern.bases[pattern.rows[p]]
-            scaled = get(weights, j) * get_any(a, pattern.slots[p])
+def assemble(a: Matrix, weights: Pointer) -> None:
+    for k in range(a.bases[a.m - 1] + a.m):
+        a.factor[k] = 0
+    for j in range(a.n):
+        first = a.column_starts[j]
+        for p in range(first, a.column_starts[j + 1]):
+            base = a.bases[a.rows[p]]
+            scaled = weights[j] * a.values[a.slots[p] * a.stride]
             for q in range(first, p + 1):
-                k = base + pattern.rows[q]
-                put(factor, k, get(factor, k) + scaled * get_any(a, pattern.slots[q]))
+                k = base + a.rows[q]
+                a.factor[k] = a.factor[k] + scaled * a.values[a.slots[q] * a.stride]
 
 
 @inline
-def diagonal(pattern: Pattern, factor: ndarray, i: int) -> Any:
-    return get(factor, pattern.bases[i] + i)
+def diagonal(a: Matrix, i: int) -> Any:
+    return a.factor[a.bases[i] + i]
 
 
 @step
-def factorise(pattern: Pattern, shifts: ndarray, factor: ndarray) -> None:
+def factorise(a: Matrix, shifts: Pointer) -> None:
     """In place, after adding `shifts` to the diagonal, which then holds the pivots' inverses.
 
     No pivot falls below its shift. A row whose pivot is 0 or infinite is left out of the system.
     """
-    for i in range(len(shifts)):
-        base, reach = pattern.bases[i], pattern.reach[i]
+    for i in range(a.m):
+        base, reach = a.bases[i], a.reach[i]
         for j in range(reach, i):
-            entry, other = get(factor, base + j), pattern.bases[j]
-            for k in range(max(reach, pattern.reach[j]), j):
-                entry = entry - get(factor, base + k) * get(factor, other + k)
-            put(factor, base + j, entry)
-        pivot = get(factor, base + i)
+            entry, other = a.factor[base + j], a.bases[j]
+            for k in range(max(reach, a.reach[j]), j):
+                entry = entry - a.factor[base + k] * a.factor[other + k]
+            a.factor[base + j] = entry
+        pivot = a.factor[base + i]
         for j in range(reach, i):
-            entry = get(factor, base + j)
-            scaled = entry * diagonal(pattern, factor, j)
+            entry = a.factor[base + j]
+            scaled = entry * diagonal(a, j)
             pivot = pivot - entry * scaled
-            put(factor, base + j, scaled)
-        pivot = maximum(pivot, 0) + get(shifts, i)
-        put(factor, base + i, where(pivot > 1e-300, 1 / pivot, 0))
+            a.factor[base + j] = scaled
+        pivot = maximum(pivot, 0) + shifts[i]
+        a.factor[base + i] = where(pivot > 1e-300, 1 / pivot, 0)
 
 
 @step
-def solve(pattern: Pattern, factor: ndarray, b: ndarray) -> None:
+def solve(a: Matrix, b: Pointer) -> None:
     """In place."""
-    for i in range(len(b)):
-        entry = get(b, i)
-        for j in range(pattern.reach[i], i):
-            entry = entry - get(factor, pattern.bases[i] + j) * get(b, j)
-        put(b, i, entry)
-    for i in range(len(b)):
-        put(b, i, get(b, i) * diagonal(pattern, factor, i))
-    for i in range(len(b) - 1, -1, -1):
-        entry = get(b, i)
-        for j in range(pattern.reach[i], i):
-            put(b, j, get(b, j) - get(factor, pattern.bases[i] + j) * entry)
+    for i in range(a.m):
+        entry = b[i]
+        for j in range(a.reach[i], i):
+            entry = entry - a.factor[a.bases[i] + j] * b[j]
+        b[i] = entry
+    for i in range(a.m):
+        b[i] = b[i] * diagonal(a, i)
+    for i in range(a.m - 1, -1, -1):
+        entry = b[i]
+        for j in range(a.reach[i], i):
+            b[j] = b[j] - a.factor[a.bases[i] + j] * entry
 
 
 @step
-def transpose(pattern: Pattern, a: ndarray, y: ndarray, out: ndarray) -> None:
+def transpose(a: Matrix, y: Pointer, out: Pointer) -> None:
     """Aᵀy."""
-    for j in range(len(out)):
+    for j in range(a.n):
         total = splat(out, 0)
-        for p in range(pattern.column_starts[j], pattern.column_starts[j + 1]):
-            total = total + get_any(a, pattern.slots[p]) * get(y, pattern.rows[p])
-        put(out, j, total)
+        for p in range(a.column_starts[j], a.column_starts[j + 1]):
+            total = total + a.values[a.slots[p] * a.stride] * y[a.rows[p]]
+        out[j] = total

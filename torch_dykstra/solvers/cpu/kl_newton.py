@@ -79,6 +79,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     logits = table(z if problem.objective.kind == LOGITS else z.double().log())
     groups = z.shape[:1], z.shape[1:]
     lower, upper = grouped(box.lower, groups, 0.0), grouped(box.upper, groups, math.inf)
+    if lower.shape[1] != upper.shape[1]:
+        lower, upper = (each.copy() for each in np.broadcast_arrays(lower, upper))
     low, high = map(matrix.by_row, stack_intervals(problem)[:2])
     count, height, product, factor = len(z), len(matrix.order), matrix.product, matrix.factor
     x, codes = np.empty_like(logits), np.empty(logits.shape, np.int8)
@@ -103,6 +105,6 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     gaps = np.zeros((1, height)) if h is None else matrix.by_row(h)
     v, mu, unsolved = np.empty_like(force), np.empty((count, height)), np.empty(count, bool)
     given = matrix.pattern, matrix.values, weights, matrix.by_row(active.sides), force, gaps
-    seconds = 1e-9 * (30 * product + factor)
-    threads.run(kl_newton.adjoint, math.ceil(count / LANES), seconds, *given, v, mu, unsolved)
+    seconds, outputs = 1e-9 * (30 * product + factor), (v, mu, unsolved.view(np.int8))
+    threads.run(kl_newton.adjoint, math.ceil(count / LANES), seconds, *given, *outputs)
     return Adjoint._make(tensors(g.dtype, v.reshape(g.shape), matrix.restored(mu), unsolved))

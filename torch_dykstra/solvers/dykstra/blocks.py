@@ -68,7 +68,7 @@ class AffineBlock(Block):
         self.equations = RowBlock(geometry, constraint)
 
     @cached_property
-    def _inverse(self) -> LinearMap:
+    def inverse(self) -> LinearMap:
         rows = self.equations.rows
         # A NaN would make the factorisation raise. It still reaches its sample through A x.
         inverse = torch.linalg.pinv(rows.matrix.nan_to_num(0, 0, 0)).mT
@@ -80,7 +80,7 @@ class AffineBlock(Block):
         return rows.with_entries(inverse * (linked @ touched).sign())
 
     def _excess(self, x: Tensor) -> Tensor:
-        return self._inverse.transpose(self.equations.apply(x) - self.equations.upper, x.shape)
+        return self.inverse.transpose(self.equations.apply(x) - self.equations.upper, x.shape)
 
     def visit(self, u: Tensor, increment: Tensor) -> Visit:
         # The increment is normal to the plane, so adding it first would only add rounding.
@@ -92,7 +92,7 @@ class AffineBlock(Block):
         return limit
 
     def multipliers(self, increment: Tensor) -> Sequence[Tensor]:
-        return self.equations.multipliers(self._inverse.apply(increment))
+        return self.equations.multipliers(self.inverse.apply(increment))
 
     def increment(self, multipliers: Sequence[Tensor]) -> Tensor:
         return self.equations.transpose(self.equations.increment(multipliers))

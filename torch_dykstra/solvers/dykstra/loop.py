@@ -13,6 +13,7 @@ from ...options import Options
 from ...problem import Constraint, Interval, Problem
 from ...solution import History, Settings
 from ...status import Status
+from . import compiled
 from .blocks import Exactly
 from .method import Dykstra
 from .record import Record
@@ -106,6 +107,37 @@ class Loop:
         self.ceiling = (1024 * size).clamp(min=1e19 if settings.precision > 1e-10 else 1e150)
 
     def run(self) -> tuple[Tensor, Multipliers]:
+        if self.proves and self.record is None and compiled.takes(self.system, self.options):
+            self._cycle_compiled()
+        else:
+            self._cycle()
+        # Sets that are empty can throw the iterate to infinity, as a lower bound of +inf does.
+        if self.proves and look(self.lost):
+            self.status = self.status.masked_fill(self.lost & self._empty, Status.INFEASIBLE)
+        return self._answer()
+
+    def _cycle_compiled(self) -> None:
+        """The same cycles and verdicts. The kernel pauses for the proof, and then starts over."""
+        budget, may_stop = self.options.max_cycles, self.options.tol != 0
+        cycles = compiled.Cycles(
+            self.system, self.options, self.settings, self.state, REVIEW_PERIOD
+        )
+        pause = min(PROOF, budget) if may_stop else budget
+        end = cycles.run(self.running, pause)
+        met, empty = end.status == Status.FEASIBLE, torch.zeros_like(self.running)
+        doubtful = (end.status == Status.MAX_CYCLES) & ~end.lost
+        if (may_stop or budget >= PROOF) and look(doubtful):
+            empty[doubtful] = self._prove_empty(
+                self.system.problem.select(doubtful.nonzero()[:, 0])
+            )
+        if pause < budget and look(running := met | (doubtful & ~empty)):
+            end = cycles.run(running, budget)
+        self.state, x, status, self.cycles, self.lost = end
+        status = status.masked_fill(status == Status.FEASIBLE, Status.MAX_CYCLES)
+        self.status = status.masked_fill(empty, Status.INFEASIBLE)
+        self.accepted = x, self.system.multipliers(self.state.increments)
+
+    def _cycle(self) -> None:
         budget = self.options.max_cycles
         for cycle in range(1, budget + 1):
             sweep = self._advance(cycle)
@@ -117,10 +149,6 @@ class Loop:
                 self._review(sweep, cycle)
             elif not self.all_running and not maybe(self.running):
                 break
-        # Sets that are empty can throw the iterate to infinity, as a lower bound of +inf does.
-        if self.proves and look(self.lost):
-            self.status = self.status.masked_fill(self.lost & self._empty, Status.INFEASIBLE)
-        return self._answer()
 
     def _advance(self, cycle: int) -> Sweep:
         beta, sweep = self.method.beta, self.method.cycle(self.state)
@@ -181,10 +209,13 @@ class Loop:
         self.accepted = x, found
 
     @cached_property
-    @torch.no_grad()
     def _empty(self) -> Tensor:
+        return self._prove_empty(self.system.problem)
+
+    @torch.no_grad()
+    def _prove_empty(self, problem: Problem) -> Tensor:
         """Emptiness does not depend on the method, so the exact solver is asked for the proof."""
-        problem, geometry = self.system.problem, self.system.geometry
+        geometry = self.system.geometry
         domain = [] if geometry.linear else [Constraint(Interval(*geometry.domain()))]
         sets = Problem(problem.objective, [*problem.constraints, *domain], problem.axes)
         settings = self.settings._replace(
