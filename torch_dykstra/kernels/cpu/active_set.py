@@ -126,7 +126,7 @@ def _guess(work: WorkingSet, state: State, multipliers: Pointer) -> None:
             y = state.change[p] = multipliers[p] / work.scales[p] if p < height else 0.0
             if y != 0 and abs(state.high[p] if y > 0 else state.low[p]) < np.inf:
                 state.sides[p] = 1 if y > 0 else -1
-        multiply_transposed(work, state.change, state.pushed, state.pushed_terms)
+        multiply_transposed(work, state.change, state.pushed, False)
     for p in range(height, work.constraints):
         size = max(size, abs(min(max(state.z[p - height], state.low[p]), state.high[p])))
     for p in range(height, work.constraints):

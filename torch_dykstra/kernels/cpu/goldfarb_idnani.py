@@ -238,16 +238,18 @@ def _update_point(work: WorkingSet, state: State, is_first: bool, tol: float) ->
 
     `is_first` says that the multipliers were zero before that change.
     """
-    multiply_transposed(work, state.change, state.pushed, state.pushed_terms)
+    multiply_transposed(work, state.change, state.pushed, False)
     for j in range(0, work.width, LANES):
         store(state.x, j, load(state.x, j) - load(state.pushed, j))
     if not is_first:
-        multiply_transposed(work, state.multipliers, state.pushed, state.pushed_terms)
+        multiply_transposed(work, state.multipliers, state.pushed, False)
+        multiply_transposed(work, state.multipliers, state.pushed_terms, True)
     inside = True
     for j in range(0, work.width, LANES):
         p, z, x = work.height + j, load(state.z, j), load(state.x, j)
         side, low, high = load(state.sides, p), load(state.low, p), load(state.high, p)
-        stationary, terms = z - load(state.pushed, j), abs(z) + load(state.pushed_terms, j)
+        stationary = z - load(state.pushed, j)
+        terms = abs(z) + abs(load(state.pushed if is_first else state.pushed_terms, j))
         x = where(is_noise(16 * x, minimum(terms, state.longest[0])), 0, x)
         x = where(side > 0, high, where(side < 0, low, clip(x, low, high)))
         error = where(is_stationary(x - stationary, x, terms, tol), 0, stationary - x)
@@ -259,21 +261,41 @@ def _update_point(work: WorkingSet, state: State, is_first: bool, tol: float) ->
 
 
 @step
-def _measure(work: WorkingSet, state: State, tol: float) -> bool:
-    """Start a round from the constraints' values at x. Returns whether they all hold."""
-    multiply(work, state.x, state.values, state.terms)
-    state.longest[0], holds = 0, True
+def _measure(work: WorkingSet, state: State) -> float:
+    """Find the constraints' values, and a cheap lower bound on their terms. Returns max |x|."""
+    multiply(work, state.x, state.values, False)
+    least, most = splat(state.x, np.inf), splat(state.x, 0)
+    for j in range(0, work.width, LANES):
+        size = abs(load(state.x, j))
+        least = minimum(where(load(LANE, 0) + j < work.width, size, np.inf), least)
+        most = maximum(size, most)
+    floor = -largest(-least)
     for p in range(0, padded(work.constraints), LANES):
-        value, terms = load(state.values, p), load(state.terms, p) + load(state.excused, p)
+        store(state.terms, p, maximum(abs(load(state.values, p)), load(work.sums, p) * floor))
+    return largest(most)
+
+
+@step
+def _all_hold(work: WorkingSet, state: State, tol: float) -> bool:
+    failures = splat(state.x, 0)
+    for p in range(0, work.constraints, LANES):
+        terms = load(state.terms, p) + load(state.excused, p)
         side, low, high = load(state.sides, p), load(state.low, p), load(state.high, p)
         pushes = (side * load(state.multipliers, p) >= 0) | (low == high)
-        holds &= not any_of(~(row_holds(value, low, high, side, terms, tol) & pushes))
+        holds = row_holds(load(state.values, p), low, high, side, terms, tol) & pushes
+        failures = failures + where(holds, 0, 1)
+    return total(failures) == 0
+
+
+@inline
+def _begin_round(work: WorkingSet, state: State) -> None:
+    for p in range(0, padded(work.constraints), LANES):
+        value, terms, side = load(state.values, p), load(state.terms, p), load(state.sides, p)
         # A large row's rounding must not count as a step, or it would hide the small rows.
-        bound = where(side > 0, high, low)
+        bound = where(side > 0, load(state.high, p), load(state.low, p))
         store(state.values, p, where(meets(value, bound, terms, _SLACK / 4), bound, value))
         store(state.allowance, p, where(side != 0, np.inf, _SLACK * terms))
         store(state.change, p, 0)
-    return holds
 
 
 @step
@@ -286,10 +308,11 @@ def solve(
     starting point excuse their misses too.
     """
     added, polishes, moved = 0, 0, np.inf
-    _measure(work, state, 0.0)
+    state.longest[0] = _measure(work, state)  # which stands in for the terms of the first round
     for p in range(0, work.constraints * lenient, LANES):
         store(state.excused, p, load(state.terms, p))
     for turn in range(_ROUNDS):
+        _begin_round(work, state)
         _crash_start(work, state)
         while True:
             _drop_constraints(work, state)
@@ -303,10 +326,17 @@ def solve(
         _find_shared_multipliers(work, state)
         # Rounds that only shed the rounding of a much larger one before them do not count.
         polishes, moved = polishes + (state.longest[0] >= 1e-3 * moved), state.longest[0]
-        level = tol if polishes else aim(tol)
+        level = tol if polishes else min(0.1 * tol, 1e-8) if lenient else aim(tol)
         inside = _update_point(work, state, is_plain and turn == 0, level)
-        if _measure(work, state, level) and inside:
+        _measure(work, state)
+        if inside and _all_hold(work, state, level):
+            return added
+        multiply(work, state.x, state.terms, True)
+        if lenient:
+            multiply(work, state.z, state.excused, True)
+        if inside and _all_hold(work, state, level):
             return added
         if polishes > _POLISHES:
             break
+        state.longest[0] = 0
     return -1

@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from ...status import Status
-from .acceptance import EPS, aim, is_noise, is_stationary, row_holds
+from .acceptance import EPS, aim, is_noise, is_stationary, meets, row_holds
 from .jit import inline, kernel, step
 from .pointers import Arena, Pointer, Table, as_table, floats, new_arena, pointer_to, release
 from .tasks import claim
@@ -24,6 +24,7 @@ from .vectors import (
     as_vectors,
     clip,
     gather,
+    largest,
     load,
     maximum,
     minimum,
@@ -85,7 +86,6 @@ def project(
     lower: ndarray,
     upper: ndarray,
     tol: float,
-    on_face: bool,
     x: ndarray,
     multipliers: ndarray,
     sides: ndarray,
@@ -111,19 +111,16 @@ def project(
         _take(problem.high, m, row_upper, batch, 0.0)
         _take(pointer_to(problem.low, m), n, lower, batch, -np.inf)
         _take(pointer_to(problem.high, m), n, upper, batch, np.inf)
-        if on_face:
-            _keep_face(problem, pointer_to(sides, 0), pointer_to(codes, 0), batch)
         _start(problem, state)
         _iterate(problem, state)
-        solved = _finish(problem, state, on_face, tol)
+        solved = _finish(problem, state, tol)
         scatter(status, batch, where(solved, Status.CONVERGED.value, Status.MAX_CYCLES.value))
         scatter(cycles, batch, splat(batch, 1))
         for j in range(n):
             scatter(pointer_to(x, j), batch * n, state.x[j])
         for p in range(m):
             scatter(pointer_to(multipliers, p), batch * m, state.y[p] * problem.scales[p])
-        if not on_face:
-            _report_face(problem, state, pointer_to(sides, 0), pointer_to(codes, 0), batch)
+        _report_face(problem, state, pointer_to(sides, 0), pointer_to(codes, 0), batch)
     release(arena)
 
 
@@ -147,18 +144,6 @@ def _take_matrix(problem: Problem, matrix: Pointer, starts: Any) -> None:
         scale = problem.scales[p] = where(squares == 0, 1, 1 / math.sqrt(squares) + squares * 0)
         for j in range(n):
             row[j] = row[j] * scale
-
-
-@step
-def _keep_face(problem: Problem, sides: Pointer, codes: Pointer, batch: Any) -> None:
-    m, n = problem.height, problem.width
-    for p in range(m + n):
-        flags, starts = (sides, batch * m) if p < m else (codes, batch * n)
-        is_held = gather(pointer_to(flags, p if p < m else p - m), starts) != 0
-        problem.low[p] = where(is_held, problem.low[p], -np.inf)
-        problem.high[p] = where(is_held, problem.high[p], np.inf)
-        if p >= m:
-            problem.z[p - m] = where(is_held, 0, problem.z[p - m])
 
 
 @step
@@ -297,12 +282,12 @@ def _enlist(state: State, n: int, adds: Any, weight: Any, member: tuple[Any, Any
 
 
 @step
-def _finish(problem: Problem, state: State, lenient: bool, tol: float) -> Any:
+def _finish(problem: Problem, state: State, tol: float) -> Any:
     """Refine x on its face, in the lanes that need it. Returns those that pass the test."""
     for turn in range(4):
         _list_by_constraint(problem, state)
         level = aim(tol) if turn < 3 else tol
-        solved = _is_stationary(problem, state, level) & _rows_hold(problem, state, lenient, level)
+        solved = _is_stationary(problem, state, level) & _rows_hold(problem, state, level)
         if turn == 3 or not any_of(~solved):
             break
         _refine(problem, state, ~solved)
@@ -341,11 +326,11 @@ def _is_stationary(problem: Problem, state: State, tol: float) -> Any:
 
 
 @inline
-def _rows_hold(problem: Problem, state: State, lenient: bool, tol: float) -> Any:
+def _rows_hold(problem: Problem, state: State, tol: float) -> Any:
     m, n, sizes = problem.height, problem.width, state.direction
     limit = splat(sizes, 0)
     for j in range(n):
-        sizes[j] = state.extent[j] if lenient else abs(state.x[j])
+        sizes[j] = abs(state.x[j])
         limit, state.misses[m + j] = limit + 1e7 * (abs(state.x[j]) + abs(problem.z[j])), 0.0
     passes = limit >= 0
     for p in range(m):
@@ -388,3 +373,100 @@ def _report_face(
         else:
             code = where(side > 0, AT_UPPER, where(side < 0, AT_LOWER, 0))
             scatter(pointer_to(codes, p - m), batch * n, code)
+
+
+class Face(NamedTuple):
+    """The rows that are held, over the free entries. Each has a slot."""
+
+    width: int
+    v: Pointer
+    free: Pointer
+    members: Pointer
+    rows: Table
+    targets: Pointer
+    orthogonal: Table
+    """What is left of each row, and in one more column of its target, beside those before it."""
+    factor: Table
+    """How much of each of those was taken, with 1 / its own squared length on the diagonal."""
+    mu: Pointer
+
+
+@kernel
+def adjoint(
+    queue: ndarray,
+    gradient: ndarray,
+    targets: ndarray,
+    matrix: ndarray,
+    sides: ndarray,
+    codes: ndarray,
+    tol: float,
+    v: ndarray,
+    mu: ndarray,
+    unsolved: ndarray,
+) -> None:
+    """By modified Gram-Schmidt. `mu` must hold zeros, and `targets` a column for each row."""
+    _, m, n = matrix.shape
+    arena, slots = new_arena(), min(m, 3 * n)
+    t, rows = _lanes(arena, 5, m + n + 1), _lanes(arena, 2 * slots, n + 1)
+    tables = as_table(rows[slots], n + 1), _lanes(arena, slots, slots)
+    face = Face(n, t[0], t[1], t[2], rows, t[3], *tables, t[4])
+    for task in claim(queue):
+        batch = minimum(load(LANE, 0) + task * LANES, len(v) - 1)
+        count = size = splat(batch, 0)
+        for j in range(n):
+            is_free = gather(pointer_to(codes, j), batch * n) == 0
+            face.v[j] = where(is_free, gather(pointer_to(gradient, j), batch * n), 0)
+            face.free[j], size = where(is_free, 1, 0), size + abs(face.v[j])
+        for p in range(m):
+            scatter(face.members, count * LANES + load(LANE, 0), splat(batch, p))
+            count = count + where(gather(pointer_to(sides, p), batch * m) != 0, 1, 0)
+        used = min(np.int64(largest(count)), slots)
+        for s in range(used):
+            # A lane with no more rows repeats its first, as zeros.
+            is_real = count > s
+            p = face.members[s] = where(is_real, face.members[s], face.members[0])
+            starts = (batch * (m * (len(matrix) > 1)) + p) * n
+            for j in range(n):
+                entry = gather(pointer_to(matrix, j), starts) * face.free[j]
+                face.rows[s][j] = face.orthogonal[s][j] = where(is_real, entry, 0)
+            target = gather(targets, batch * (m * (len(targets) > 1)) + p)
+            face.targets[s] = face.orthogonal[s][n] = where(is_real, target, 0)
+            _meet_row(face, s)
+        scatter(unsolved, batch, where(_is_split(face, used, size, tol) & (count <= slots), 0, 1))
+        for j in range(n):
+            scatter(pointer_to(v, j), batch * n, face.v[j])
+        for s in range(used - 1, -1, -1):
+            for before in range(s):
+                face.mu[before] = face.mu[before] - face.factor[s][before] * face.mu[s]
+            scatter(mu, batch * m + face.members[s], face.mu[s])
+    release(arena)
+
+
+@inline
+def _meet_row(face: Face, s: int) -> None:
+    n, row = face.width, face.orthogonal[s]
+    whole = _dot(row, row, n)
+    for before in range(s):
+        other = face.orthogonal[before]
+        amount = face.factor[s][before] = _dot(other, row, n) * face.factor[before][before]
+        for j in range(n + 1):
+            row[j] = row[j] - amount * other[j]
+    rest = _dot(row, row, n)
+    inverse = face.factor[s][s] = where(rest > 1e-12 * whole, 1 / rest, 0)
+    amount = face.mu[s] = (_dot(row, face.v, n) - row[n]) * inverse
+    for j in range(n):
+        face.v[j] = face.v[j] - amount * row[j]
+
+
+@inline
+def _is_split(face: Face, used: int, size: Any, tol: float) -> Any:
+    """The lanes whose rows meet their targets. `size` is that of the gradient."""
+    for j in range(face.width):
+        size = size + abs(face.v[j])
+    probe = size * 0
+    for s in range(used):
+        row = face.rows[s]
+        terms = math.sqrt(_dot(row, row, face.width)) * size
+        holds = meets(_dot(row, face.v, face.width), face.targets[s], terms, tol)
+        probe = probe + where(holds, terms * 0, 1)
+    return probe == 0

@@ -29,6 +29,8 @@ class WorkingSet(NamedTuple):
     """The transpose of `rows`."""
     scales: Pointer
     """What each row was multiplied by."""
+    sums: Pointer
+    """Of the magnitudes in each of A's rows."""
     members: Pointer
     table: Table
     """Row j: the products of every constraint with the j-th orthonormal direction."""
@@ -39,7 +41,6 @@ class WorkingSet(NamedTuple):
     cached: Pointer
     picks: Pointer
     weights: Pointer
-    unwanted: Pointer
 
 
 @inline
@@ -70,6 +71,7 @@ def new_working_set(arena: Arena, height: int, width: int, boxed: bool, shared: 
         rows,
         columns,
         scales,
+        floats(arena, across),
         integers(arena, most),
         new_table(arena, most, across),
         new_table(arena, most, padded(most)),
@@ -77,7 +79,6 @@ def new_working_set(arena: Arena, height: int, width: int, boxed: bool, shared: 
         integers(arena, slots),
         integers(arena, longest),
         floats(arena, longest),
-        floats(arena, across),
     )
 
 
@@ -85,13 +86,14 @@ def new_working_set(arena: Arena, height: int, width: int, boxed: bool, shared: 
 def take_matrix(work: WorkingSet, matrix: Pointer) -> None:
     width = work.width
     for i in range(work.height):
-        row, squares = work.rows[i], splat(matrix, 0)
+        row, squares, sums = work.rows[i], splat(matrix, 0), splat(matrix, 0)
         for j in range(0, width, LANES):
             entries = load_some(matrix, i * width + j, width - j, matrix)
             store(row, j, entries)
-            squares = squares + entries * entries
+            squares, sums = squares + entries * entries, sums + abs(entries)
         length = total(squares)
         scale = work.scales[i] = 1.0 if length == 0 else 1 / math.sqrt(length) + length * 0
+        work.sums[i] = total(sums) * scale
         for j in range(width):
             row[j] = work.columns[j][i] = row[j] * scale
 
@@ -127,27 +129,31 @@ def _combine(
     rows: Table,
     shape: tuple[int, int],
     out: Pointer,
-    terms: Pointer,
+    absolute: bool,
 ) -> None:
-    count = _pick(work, weights, 0, shape[0])
+    count, picks, weight = _pick(work, weights, 0, shape[0]), work.picks, work.weights
+    picks[count], weight[count] = 0, 0.0
     for i in range(0, shape[1], WIDE):
-        value = size = splat_wide(0)
-        for j in range(count):
-            entries, weight = load_wide(rows[work.picks[j]], i), work.weights[j]
-            value, size = value + entries * weight, size + abs(entries) * abs(weight)
-        store(out, i, value)
-        store(terms, i, size)
+        even = odd = splat_wide(0)
+        if absolute:
+            for j in range(count):
+                even = even + abs(load_wide(rows[picks[j]], i)) * abs(weight[j])
+        else:
+            for j in range(0, count, 2):
+                even = even + load_wide(rows[picks[j]], i) * weight[j]
+                odd = odd + load_wide(rows[picks[j + 1]], i) * weight[j + 1]
+        store(out, i, even + odd)
 
 
 @inline
-def multiply(work: WorkingSet, x: Pointer, out: Pointer, terms: Pointer) -> None:
-    """A x and |A| |x|, over every constraint."""
-    _combine(work, x, work.columns, (work.width, work.constraints), out, terms)
+def multiply(work: WorkingSet, x: Pointer, out: Pointer, absolute: bool) -> None:
+    """A x, or |A| |x|, over every constraint."""
+    _combine(work, x, work.columns, (work.width, work.constraints), out, absolute)
 
 
 @inline
-def multiply_transposed(work: WorkingSet, y: Pointer, out: Pointer, terms: Pointer) -> None:
-    _combine(work, y, work.rows, (work.constraints, work.width), out, terms)
+def multiply_transposed(work: WorkingSet, y: Pointer, out: Pointer, absolute: bool) -> None:
+    _combine(work, y, work.rows, (work.constraints, work.width), out, absolute)
 
 
 @step
@@ -177,7 +183,7 @@ def reduce(work: WorkingSet, p: int) -> float:
     slot = p if p < slots else p % max(slots, 1)
     start = work.cache[slot] if slots else work.table[size]
     if not slots or work.cached[slot] != p + 1:
-        multiply(work, work.rows[p], start, work.unwanted)
+        multiply(work, work.rows[p], start, False)
         if slots:
             work.cached[slot] = p + 1
             _orthogonalise(work, p, 0, shared, start, start)

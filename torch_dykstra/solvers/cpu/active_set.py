@@ -50,7 +50,9 @@ class Kernel:
         flat, rows = (self.count, self.width), (self.count, self.height)
         x, codes, sides = np.empty(flat), np.empty(flat, np.int8), np.empty(rows, np.int8)
         y = np.zeros(rows) if start is None else start.copy()
-        status, cycles = self._run(z, self.bounds, self.tol, False, x, y, sides, codes)
+        status, cycles = np.empty(self.count, np.int64), np.empty(self.count, np.int64)
+        points = np.ascontiguousarray(z, np.float64).reshape(flat)
+        self._launch(points, x, y, sides, codes, status, cycles)
         if z.ndim != 2:
             x, codes = x.reshape(z.shape), codes.reshape(z.shape)
         return x, y, sides, codes, status, cycles
@@ -58,26 +60,22 @@ class Kernel:
     def adjoint(
         self, g: ndarray, sides: ndarray, codes: ndarray, h: ndarray | None = None
     ) -> tuple[ndarray, ndarray, ndarray]:
-        flat, targets = (self.count, self.width), _ZERO if h is None else h
-        v, mu, box = (
-            np.empty(flat),
-            np.zeros(sides.shape),
-            _ZERO if np.count_nonzero(codes) else table(None),
-        )
-        bounds = (targets, targets, box, box)
-        status, _ = self._run(g, bounds, self.adjoint_tol, True, v, mu, sides, codes.reshape(flat))
-        return v.reshape(g.shape), mu, status
+        flat = (self.count, self.width)
+        v, mu, unsolved = np.empty(flat), np.zeros(sides.shape), np.empty(self.count, np.int64)
+        gradient = np.ascontiguousarray(g, np.float64).reshape(flat)
+        self._launch_adjoint(gradient, h, sides, codes.reshape(flat), v, mu, unsolved)
+        return v.reshape(g.shape), mu, unsolved
+
+    def _launch(self, z: ndarray, *outputs: ndarray) -> None:
+        self._run(z, self.bounds, self.tol, False, *outputs)
+
+    def _launch_adjoint(self, g: ndarray, h: ndarray | None, *rest: ndarray) -> None:
+        sides, codes, v, mu, unsolved = rest
+        targets, box = _ZERO if h is None else h, _ZERO if np.count_nonzero(codes) else table(None)
+        outputs = (v, mu, sides, codes, unsolved, np.empty_like(unsolved))
+        self._run(g, (targets, targets, box, box), self.adjoint_tol, True, *outputs)
 
     def _run(
-        self, z: ndarray, bounds: tuple[ndarray, ...], tol: float, on_face: bool, *outputs: ndarray
-    ) -> tuple[ndarray, ndarray]:
-        """The status and the cycles."""
-        z = np.ascontiguousarray(z, np.float64).reshape(self.count, self.width)
-        status, cycles = np.empty(self.count, np.int64), np.empty(self.count, np.int64)
-        self._launch(z, bounds, tol, on_face, *outputs, status, cycles)
-        return status, cycles
-
-    def _launch(
         self, z: ndarray, bounds: tuple[ndarray, ...], tol: float, on_face: bool, *outputs: ndarray
     ) -> None:
         common = _NO_ROWS

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 from numpy import ndarray
 
 from ...kernels.cpu import small_active_set, threads
@@ -15,12 +16,17 @@ def applies(problem: Problem) -> bool:
 
 
 class Kernel(active_set.Kernel):
-    def _launch(
-        self, z: ndarray, bounds: tuple[ndarray, ...], tol: float, on_face: bool, *outputs: ndarray
-    ) -> None:
+    def _launch(self, z: ndarray, *outputs: ndarray) -> None:
         seconds = 5e-7 + 3e-9 * (self.height + 3 * self.width) * self.width**2
-        given = (z, self.matrix, *bounds, tol, on_face)
+        given = (z, self.matrix, *self.bounds, self.tol)
         threads.run(small_active_set.project, -(-self.count // LANES), seconds, *given, *outputs)
+
+    def _launch_adjoint(self, g: ndarray, h: ndarray | None, *rest: ndarray) -> None:
+        sides, codes, *outputs = rest
+        targets = np.zeros((1, self.height)) if h is None else h
+        given = (g, targets, self.matrix, sides, codes, self.adjoint_tol)
+        seconds = 2e-7 + 3e-9 * self.width**3
+        threads.run(small_active_set.adjoint, -(-self.count // LANES), seconds, *given, *outputs)
 
 
 bind = Kernel
