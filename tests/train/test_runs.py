@@ -120,7 +120,7 @@ def test_the_deployed_file_agrees_with_the_network_and_is_timed(original):
 
 
 def test_numpy_and_onnxruntime_alone_can_steer_the_ring(original):
-    """With the observer as docs/synchrotron.md gives it."""
+    """With the observer as docs/studies/synchrotron.md gives it."""
     session = onnxruntime.InferenceSession(original / "controller.onnx")
     o = SimpleNamespace(**np.load(original / "observer.npz"))
     machine = small_ring.machine()
