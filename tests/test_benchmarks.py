@@ -5,10 +5,10 @@ import os
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pytest
+from public_data import DATA
 from scipy import sparse
 
 import torch_dykstra as td
@@ -367,7 +367,7 @@ def test_a_folder_without_problems_is_refused(tmp_path, capsys):
     assert "holds no .npz files" in refusal(capsys, "--polyhedra", tmp_path)
 
 
-PUBLIC = Path(__file__).parents[2] / "shared" / "data" / "polyhedra"
+PUBLIC = DATA / "polyhedra"
 
 
 @pytest.mark.skipif(not PUBLIC.is_dir(), reason="needs the Maros-Mészáros feasible sets")

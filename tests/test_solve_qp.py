@@ -1,5 +1,4 @@
 import math
-from pathlib import Path
 
 import cvxpy as cp
 import daqp
@@ -7,13 +6,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from public_data import files
 from torch.testing import assert_close
 
 import torch_dykstra as td
 from torch_dykstra.solvers import newton
-
-DATA = Path(__file__).parents[2] / "shared" / "data"
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public problems are not here")
 
 
 def tensor(values):
@@ -250,9 +247,8 @@ def test_mistakes_are_named(change, error, words):
         td.solve_qp(given.pop("hessian"), given.pop("linear"), *given.pop("sets"), **given)
 
 
-@needs_data
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-@pytest.mark.parametrize("path", sorted(DATA.glob("programs/*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", files("programs"))
 def test_public_control_problems(path, form, no_fallback):
     d = np.load(path)
     sets = td.Slabs(form(d["A"]), d["lower"], d["upper"]), td.Box(d["box_lower"], d["box_upper"])
@@ -263,8 +259,7 @@ def test_public_control_problems(path, form, no_fallback):
         assert_close(result.x, tensor(x), atol=1e-5 * np.abs(x).max(), rtol=0)
 
 
-@needs_data
-@pytest.mark.parametrize("path", sorted(DATA.glob("grids/*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", files("grids"))
 def test_public_grids_with_no_weight_on_the_angles(path, no_fallback):
     d = dict(np.load(path))
     z, count = d["z"], int(d["generators"])

@@ -52,7 +52,8 @@ FROM_NUMBERS = {
     "nested": lambda: Layer(td.Preimage(td.Part(td.Box(upper=0.5), [0, 2]), ROWS)),
     "weights": lambda: Layer(td.Simplex(3), divergence=td.Euclidean(np.arange(1, 9))),
     "metric": lambda: Layer(
-        td.Box(upper=0), divergence=td.Mahalanobis(scipy.sparse.csr_array(ROWS.T @ ROWS + np.eye(8)))
+        td.Box(upper=0),
+        divergence=td.Mahalanobis(scipy.sparse.csr_array(ROWS.T @ ROWS + np.eye(8))),
     ),
 }
 FROM_TENSORS = {
@@ -299,7 +300,10 @@ def parametrized(name, kind=nn.Parameter):
 @pytest.mark.parametrize("name", HOLDERS)
 def test_parametrize_as_on_a_linear_layer(name, kind):
     (make, attribute, value), (layer, holder) = HOLDERS[name], parametrized(name, kind)
-    before, other = layer(SQUARE), (0.5 * value.double() * (1 + value.double().abs())).requires_grad_()
+    before, other = (
+        layer(SQUARE),
+        (0.5 * value.double() * (1 + value.double().abs())).requires_grad_(),
+    )
     assert_close(before, make(value.double())[0](SQUARE))
     twin, result = copy.deepcopy(layer), layer.solve(SQUARE)
     setattr(holder, attribute, other.detach().clone() / 2)
@@ -425,7 +429,11 @@ class Cuts(nn.Module):
 @pytest.mark.parametrize("name", ["rows", "dykstra", "ellipsoid", "plan"])
 def test_a_changing_number_of_rows(name, trace):
     def plan(A, b):
-        return [td.RateLimit(0.5), td.Slabs(A, -b, b), td.Part(td.Hyperplanes(A[:, :2], 0), [0, 2])], {}
+        return [
+            td.RateLimit(0.5),
+            td.Slabs(A, -b, b),
+            td.Part(td.Hyperplanes(A[:, :2], 0), [0, 2]),
+        ], {}
 
     def inputs(count):
         given = SQUARE, normal(count, 4, seed=count), torch.full((count,), 0.2).double()

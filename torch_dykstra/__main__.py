@@ -5,7 +5,7 @@ import math
 import platform
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ class Check(NamedTuple):
 
     name: str
     z: Any
-    sets: list[td.ConvexSet]
+    sets: Sequence[td.ConvexSet]
     x: Any
     options: dict[str, Any] = {}  # noqa: RUF012
 

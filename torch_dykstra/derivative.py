@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
     numbered: Any
     """The problem, with each tensor's place among the inputs in its stead."""
-    count: int
+    tensors: int
     lean: Layout | None
     """For a Euclidean polyhedron: the layout with no bounds, which is all the adjoint needs."""
     maps: tuple[int, ...]
@@ -68,7 +68,7 @@ def keep(layout: Layout, inputs: Tensors, found: Solution, needs: Sequence[bool]
     """No more than `pull_back` needs, so that the caller may change the rest in place."""
     plan, answer = plan_of(layout), (found.x, found.multipliers, found.status)
     if plan.lean is None:
-        return (found.sides, found.codes, *inputs[: plan.count], *answer)
+        return (found.sides, found.codes, *inputs[: plan.tensors], *answer)
     kept = [found.sides, found.codes, *[inputs[i] for i in plan.maps]]
     kept += [inputs[i] for i in plan.boxes] if _any(needs, plan.boxes) else []
     return (*kept, *answer) if _any(needs, plan.maps) else kept
@@ -113,7 +113,7 @@ def pull_back(
             return pulled
         places = (*plan.maps, *(plan.boxes if _any(needs, plan.boxes) else ()))
         known = {0: g, **dict(zip(places, rest, strict=False))}
-        tensors: Any = [known.get(i) for i in range(plan.count)]
+        tensors: Any = [known.get(i) for i in range(plan.tensors)]
         x = y = g
         if _any(needs, plan.maps):
             x, y, sound = _answer(rest)
@@ -224,7 +224,7 @@ def _pull_maps(
     lefts = [problem.split(precise(left)) for left, _ in pairs]
     mapped = zip((*numbered.rows, *numbered.curved), (*problem.rows, *problem.curved), strict=True)
     for i, (places, each) in enumerate(mapped):
-        if places.map is not None and needs[places.map.matrix]:
+        if each.map is not None and needs[places.map.matrix]:
             first, second = (
                 each.map.outer(left[i], precise(right))
                 for left, (_, right) in zip(lefts, pairs, strict=True)
@@ -322,14 +322,14 @@ def pull_back_adjoint(
         return [None] * len(needs)
     g, plan, first = torch.zeros_like(v) if g is None else g, plan_of(layout), 5 if has_point else 3
     _, _, problem, aims = adjoint_inputs(spec, inputs)
-    shared = inputs[1 : first + plan.count]
+    shared = inputs[1 : first + plan.tensors]
     v_prime, mu_prime = adjoint(
         (layout, has_point, h is not None), [g, *shared, *(() if h is None else (h,))]
     )
-    on_problem: list[Any] = [None] * plan.count
+    on_problem: list[Any] = [None] * plan.tensors
     _pull_maps(plan.numbered, problem, ((mu, v_prime), (mu_prime, v)), needs[first:], on_problem)
     pulled = [v_prime, *[None] * (first - 1), *on_problem, *[mu_prime] * has_h]
-    if has_point and True in needs[3 : first + plan.count]:
+    if has_point and True in needs[3 : first + plan.tensors]:
         here, (x, y) = _widened(problem), (precise(t) for t in inputs[3:5])
         parts = _curved_parts(here, x, y, precise(v), mu, aims)
         primes = _curved_parts(here, x, y, precise(v_prime), mu_prime, h)
@@ -349,8 +349,9 @@ def pull_back_adjoint(
                 total = total + (kappa * a_prime * each.set.module()._jacobian(w)(a)).sum()
             return total
 
-        varied = inputs[3 : first + plan.count]
+        varied = inputs[3 : first + plan.tensors]
         for i, more in enumerate(differentiate(pairing, varied, needs[3:], x.new_ones(())), 3):
             if more is not None:
-                pulled[i] = more if pulled[i] is None else pulled[i].sum_to_size(more.shape) + more
+                known = pulled[i]
+                pulled[i] = more if known is None else known.sum_to_size(more.shape) + more
     return [each if need else None for each, need in zip(pulled, needs, strict=True)]

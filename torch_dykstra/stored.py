@@ -102,7 +102,7 @@ def _start(call: Call, duals: Sequence[Tensor], with_forces: bool) -> list[Tenso
     batch = call.z.shape[: -problem.axes]
     for each in (*problem.rows, *problem.curved):
         y = duals[each.owner]
-        if isinstance(call.sets[each.owner], Simplex):
+        if each.map is not None and isinstance(call.sets[each.owner], Simplex):
             # Its bounds only push the other way.
             y = each.map.columns(y).amax(-1, keepdim=True)
             rest[each.owner] = duals[each.owner] - each.transpose(y, call.z.shape)

@@ -476,7 +476,9 @@ def test_each_sample_has_its_own_status(name, divergence):
     result = td.solve(z, *SOMETIMES_EMPTY[name](t), divergence=divergence, max_cycles=300)
     assert result.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE, Status.NOT_FINITE]
     assert result.x[1].isfinite().all() and result.x[2].isnan().all()
-    assert_close(result.x[:1], td.project(z[:1], *SOMETIMES_EMPTY[name](t[:1]), divergence=divergence))
+    assert_close(
+        result.x[:1], td.project(z[:1], *SOMETIMES_EMPTY[name](t[:1]), divergence=divergence)
+    )
     assert torch.autograd.grad(result.x[:2].sum(), t)[0].isfinite().all()
     assert result.error_bound[0] < 1e-4 and result.error_bound[1:].isinf().all()
 

@@ -19,7 +19,9 @@ def images(x, A, ndim):
 
 
 def Box(lower=None, upper=None):
-    return lambda x: ([] if lower is None else [x >= lower]) + ([] if upper is None else [x <= upper])
+    return lambda x: (
+        ([] if lower is None else [x >= lower]) + ([] if upper is None else [x <= upper])
+    )
 
 
 def Halfspaces(A, b, ndim=1):

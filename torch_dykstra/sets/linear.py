@@ -81,7 +81,8 @@ class LinearSet(MappedSet):
         upper = self._held(high, z)
         if low == high:
             return [Constraint(Interval(upper, upper), LinearMap(*self._map(z)[:5], EQUALITIES))]
-        return [Constraint(Interval(low and self._held(low, z), upper), self._map(z))]
+        lower = self._held(low, z) if low else None
+        return [Constraint(Interval(lower, upper), self._map(z))]
 
 
 class Halfspaces(LinearSet):

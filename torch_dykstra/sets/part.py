@@ -83,7 +83,7 @@ class Part(CompositeSet):
             lower = _scattered(convex.lower, places, width, -math.inf, axis)
             upper = _scattered(convex.upper, places, width, math.inf, axis)
             return Constraint(Interval(lower, upper), matrix)
-        columns, (entries, indices) = _columns(places, z, matrix.span), matrix[:2]
+        columns, entries, indices = _columns(places, z, matrix.span), matrix.matrix, matrix.indices
         if indices is None:
             entries = _scattered(entries, columns, math.prod(z.shape[matrix.axis :]), 0.0)
         else:

@@ -95,7 +95,7 @@ def _composed(
     seen = rows if inner.map is None else (*rows[:-1], *convex.view)
     # One axis is left to follow the number of rows, which may change under a compiler.
     seen = (-1,) if len(seen) == 1 else tuple([static(size) for size in seen])
-    return Constraint(Opaque(*convex[:3], seen), matrix, offset)
+    return Constraint(Opaque(convex.tensors, convex.kind, convex.lacks, seen), matrix, offset)
 
 
 def _block_diagonal(matrix: LinearMap, lines: Sequence[int], width: int) -> LinearMap:

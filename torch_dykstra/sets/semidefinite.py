@@ -32,9 +32,8 @@ class PositiveSemidefinite(ConvexSet):
         """`floor` times the identity."""
         if "_buffers" not in self.__dict__ or not hasattr(self, "floor"):
             return None
-        return torch.diag_embed(
-            self._held("floor", z)[..., None].expand(*self.floor.shape, z.shape[-1])
-        )  # type: ignore[union-attr]
+        floor = self._held("floor", z)
+        return torch.diag_embed(floor[..., None].expand(*floor.shape, z.shape[-1]))
 
     def _constraints(self, z: Tensor) -> list[Constraint]:
         (cone,), shift = super()._constraints(z), self._shift(z)

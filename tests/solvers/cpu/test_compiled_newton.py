@@ -1,11 +1,10 @@
 """The general CPU kernel, with every other solver taken out of the table."""
 
-from pathlib import Path
-
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from public_data import files
 from scipy import sparse
 
 import torch_dykstra as td
@@ -14,7 +13,6 @@ from torch_dykstra.solvers import choose
 from torch_dykstra.solvers.cpu import newton
 from torch_dykstra.solvers.links import AsRows
 
-DATA = Path(__file__).parents[4] / "shared" / "data"
 TABLE = choose.SOLVERS
 INF, MASK = np.inf, torch.finfo(torch.float32).min
 
@@ -40,12 +38,6 @@ def minimise(objective, constraints, x):
         cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
     )
     return x.value
-
-
-def stored(folder):
-    paths = sorted((DATA / folder).glob("*.npz"))
-    absent = pytest.param(None, marks=pytest.mark.skip(reason=f"{DATA / folder} is absent"))
-    return [pytest.param(path, id=path.stem) for path in paths] or [absent]
 
 
 def stored_sets(file):
@@ -76,7 +68,7 @@ def between(A, lower, upper, x):
     return [A[low] @ x >= lower[low], A[high] @ x <= upper[high]]
 
 
-@pytest.mark.parametrize("path", stored("polyhedra") + stored("grids"))
+@pytest.mark.parametrize("path", files("polyhedra") + stored("grids"))
 def test_public_polyhedra(path):
     file = np.load(path)
     z = torch.tensor(file["z"], requires_grad=True)
@@ -87,7 +79,7 @@ def test_public_polyhedra(path):
     assert torch.autograd.grad(x.sum(), z)[0].isfinite().all()
 
 
-@pytest.mark.parametrize("path", stored("grids"))
+@pytest.mark.parametrize("path", files("grids"))
 def test_a_grid_whose_angles_weigh_nothing(path):
     file = np.load(path)
     weights = 1.0 * (np.arange(len(file["z"])) < file["generators"])
@@ -301,7 +293,7 @@ def test_it_keeps_to_its_budget():
         assert np.isfinite(cut.points).all()
 
 
-@pytest.mark.parametrize("path", stored("programs"))
+@pytest.mark.parametrize("path", files("programs"))
 def test_public_programs(path):
     file = np.load(path)
     P, q = file["P"], torch.tensor(file["q"], requires_grad=True)

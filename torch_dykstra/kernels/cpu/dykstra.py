@@ -147,7 +147,9 @@ def _put_on_face(sets: Sets, rates: Rates | None, state: State, work: _Work, sha
                     )
                     link = link + state.normals[slot + j] * share
                     held = where(code >= tiles.FALLING, minimum(link, 0), maximum(link, 0))
-                    work.y[row + j] = where(code >= tiles.RISING, held * math.sqrt(2 if k else 1), 0)
+                    work.y[row + j] = where(
+                        code >= tiles.RISING, held * math.sqrt(2 if k else 1), 0
+                    )
 
 
 @step

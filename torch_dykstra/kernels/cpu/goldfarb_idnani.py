@@ -128,7 +128,7 @@ def _most_violated(work: WorkingSet, state: State) -> int:
         excess = maximum(value - load(state.high, i), load(state.low, i) - value)
         excess = excess - load(state.allowance, i)
         top, place = maximum(excess, top), where(excess > top, load(LANE, 0) + i, place)
-    return np.int64(largest(where(top == largest(top), place, -1)))
+    return int(largest(where(top == largest(top), place, -1)))
 
 
 @step

@@ -37,7 +37,7 @@ def keep_on_disk(compiled: Any) -> None:
             source = Path(function.__code__.co_filename)
             keeper._cache_file = Store(Path(keeper.cache_path), name, source)
             # Numba makes the folder before it calls the store.
-            keeper._guard_against_spurious_io_errors = lambda: suppress(OSError)
+            keeper._guard_against_spurious_io_errors = lambda: suppress(OSError)  # type: ignore
             compiled._cache = keeper
 
 

@@ -193,7 +193,7 @@ def splat(_: Any, like: Any, value: Any) -> Any:
 def splat_wide(_: Any, value: Any) -> Any:
     kind = Vector(types.float64, WIDE)
     return kind(value), lambda context, builder, _, given: _widen(
-        context, builder, *given, value, kind
+        context, builder, given[0], value, kind
     )
 
 

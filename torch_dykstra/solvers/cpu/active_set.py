@@ -54,7 +54,7 @@ class Kernel:
         points = np.ascontiguousarray(z, np.float64).reshape(flat)
         self._launch(points, x, y, sides, codes, status, cycles)
         if z.ndim != 2:
-            x, codes = x.reshape(z.shape), codes.reshape(z.shape)
+            return x.reshape(z.shape), y, sides, codes.reshape(z.shape), status, cycles
         return x, y, sides, codes, status, cycles
 
     def adjoint(

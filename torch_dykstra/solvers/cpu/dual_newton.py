@@ -65,7 +65,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         threads.run(dual_newton.project, trial, seconds, 0, *arguments)
     if not trial or taken[:2].all(1).any():
         threads.run(dual_newton.project, taken.size - trial, seconds, trial, *arguments)
-    status = ~taken.all(1) * int(Status.MAX_CYCLES)
+    status = np.where(taken.all(1), 0, int(Status.MAX_CYCLES))
     return solution(z, x, held, sides, codes, status, taken.max(1))
 
 
@@ -80,4 +80,4 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     outputs = (v.reshape(count, -1), mu, failed.reshape(-1))
     given = (*layout, table(g), aims, values, *face)
     threads.run(dual_newton.adjoint, failed.size, seconds / 4, *given, *outputs)
-    return adjoint_of(g, v, mu, failed.any(1))
+    return adjoint_of(g, v, mu, np.count_nonzero(failed, 1) > 0)

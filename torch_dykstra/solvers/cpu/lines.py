@@ -27,7 +27,8 @@ def grouped(tensor: Tensor | None, groups: Sequence[Sequence[int]], default: flo
         return np.full((1,) * len(groups), default if tensor is None else float(tensor.item()))
     values = array(tensor.double())
     sizes = [1] * (sum(map(len, groups)) - values.ndim) + list(values.shape)
-    values, full, merged = values.reshape(sizes), [], []
+    full: list[int] = []
+    values, merged = values.reshape(sizes), []
     for group in groups:
         own, sizes = sizes[: len(group)], sizes[len(group) :]
         kept = own if math.prod(own) == 1 else group

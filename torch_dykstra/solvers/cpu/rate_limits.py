@@ -55,7 +55,8 @@ class Kernel:
         threads.run(rate_limits.project, shape[0], self.seconds, *given, *outputs)
         if self.dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
             # Some number is too near to what stands for infinity in float32.
-            x[:], codes, status = Kernel(self.problem.double(), self.settings).project(np.double(z))
+            wide = Kernel(self.problem.double(), self.settings)
+            x[:], codes, status = wide.project(z.astype(np.float64))
         return x, codes, status
 
     def solve(self, z: ndarray) -> tuple[ndarray, ...]:

@@ -100,7 +100,7 @@ class Cycles:
 
         if len(chosen):
             out = dykstra.Outputs._make(map(own, self.out))
-            rates = self.rates and dykstra.Limits(*map(own, self.rates), *self.plan)
+            rates = self.rates and dykstra.Limits._make((*map(own, self.rates), *self.plan))
             given = map(own, (values, *self.bounds, table(self.system.problem.z), *self.first))
             seconds = 4e-9 * (len(columns) + 2 * out.increments.shape[1]) * min(pause, 1000)
             shared = self.blocks, starts, columns, self.dense, self.rules._replace(pause=pause)
@@ -147,7 +147,9 @@ def _layout(system: System) -> tuple[ndarray, _Rows, list[LinearMap]]:
     z, rows, inverses = system.problem.z, _Rows([], [], [], []), []
     blocks = np.zeros((len(system.blocks), cycle.FIELDS), np.int64)
     for fields, block, group in zip(blocks, system.blocks, system.groups, strict=True):
-        fields[cycle.KIND], fields[cycle.SIZE] = _kind(block, group), math.prod(block.shape[1:])
+        kind = _kind(block, group)
+        assert kind is not None
+        fields[cycle.KIND], fields[cycle.SIZE] = kind, math.prod(block.shape[1:])
         if isinstance(block, BoxBlock):
             continue
         constraint = group[0].as_rows(z)

@@ -106,8 +106,8 @@ def group(
         strict=True,
     )
     return [
-        SparseGroup(LinearMap(a, *pattern, rows.axis, rows.span), low, high, shape)
-        for a, low, high, *pattern in parts
+        SparseGroup(LinearMap(a, indices, height, rows.axis, rows.span), low, high, shape)
+        for a, low, high, indices, height in parts
     ], sequence
 
 

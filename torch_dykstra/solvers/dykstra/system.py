@@ -90,7 +90,7 @@ class System:
         ):
             if first.map is None and type(first.set) is Interval:
                 x = geometry.point(u)
-                inside = x.clamp(*(bound.double() for bound in first.set))
+                inside = x.clamp(*first.set)
                 size = widen(peak(inside * (inside == x)), x)
                 masked = (
                     (x - inside).abs() > _MASKED * size.maximum(inside.abs())
@@ -110,7 +110,8 @@ class System:
         return self.if_valid(self.anchored(increments), self.cold())
 
     def multipliers(self, increments: Sequence[Tensor]) -> Multipliers:
-        problem, z, found = self.problem, self.problem.z, {}
+        found: dict[int, Tensor] = {}
+        problem, z = self.problem, self.problem.z
         codes = torch.zeros_like(z, dtype=torch.int8)
         for block, group, increment in zip(self.blocks, self.groups, increments, strict=True):
             found.update(zip(map(id, group), block.multipliers(increment), strict=True))
@@ -120,8 +121,8 @@ class System:
                 codes = codes | encode(found[id(group[0])])
         none, rows = z.flatten(1)[:, :0], [found[id(each)] for each in problem.rows]
         normals = [found[id(each)] for each in problem.curved]
-        sides = [_sides(each.set, y) for each, y in zip(problem.rows, rows, strict=True)]
-        sides = pack([none, *sides, *map(torch.zeros_like, normals)]).to(torch.int8)
+        held = [_sides(each.set, y) for each, y in zip(problem.rows, rows, strict=True)]
+        sides = pack([none, *held, *map(torch.zeros_like, normals)]).to(torch.int8)
         forces = [found[id(each)] for each in problem.limits()]
         return Multipliers(pack([none, *rows, *normals]), sides, codes, forces)
 

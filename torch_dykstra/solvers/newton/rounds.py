@@ -74,7 +74,7 @@ class Rounds:
         self.answer = self.before = self.point.x
 
     def run(self) -> Solution:
-        lagrangian, exact = self.lagrangian, torch.zeros_like(self.going)
+        exact = torch.zeros_like(self.going)
         while True:
             gradient, noise = self._gradient()
             residuals = self._residuals(noise)
