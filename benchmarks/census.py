@@ -38,12 +38,14 @@ FUSED: list[tuple[str, dict[str, Any]]] = [
     ("small", {}),
     ("small", CYCLES),
 ]
+SIZES = {"sparsemax": {"size": 4096}}
+"""The benchmark's own simplex is too long for the kernel's registers."""
 COUNTS = ("kernels", "launches", "copies out", "copies in", "waits")
 
 
 def launches(name: str, dtype: torch.dtype, **options: Any) -> list[tuple[Any, ...]]:
     """The kernel, arguments and keywords of each launch in both passes. None of them is run."""
-    workload, found = Run().draw(name), []
+    workload, found = Run().draw(name, **SIZES.get(name, {})), []
 
     def record(kernel: Any, *arguments: Any, grid: Any, warmup: bool, **keywords: Any) -> None:
         found.append((kernel, arguments, keywords))
@@ -75,18 +77,17 @@ def resources(kernel: Any, arguments: Any, keywords: Any, target: GPUTarget) -> 
 def _kernel_rows() -> Iterator[list[object]]:
     for name, options in FUSED:
         for dtype in (torch.float32, torch.float64):
-            # The cycle's backward pass is that of `small`.
-            for kernel, arguments, keywords in launches(name, dtype, **options)[
-                : 2 - bool(options)
-            ]:
-                found = [resources(kernel, arguments, keywords, each) for each in TARGETS.values()]
+            found = launches(name, dtype, **options)
+            # Around the cycle stand the proof of emptiness and the backward pass, as for `small`.
+            for kernel, arguments, keywords in found[1:2] if options else found:
+                usage = [resources(kernel, arguments, keywords, each) for each in TARGETS.values()]
                 label = f"{kernel.fn.__module__.split('.')[-1]}, {kernel.fn.__name__.strip('_')}"
                 sizes = [
                     str(dtype).removeprefix("torch."),
                     keywords["LANES"],
                     keywords["num_warps"],
                 ]
-                yield [label, name, *sizes, *[f"{used} / {spilt}" for used, spilt in found]]
+                yield [label, name, *sizes, *[f"{used} / {spilt}" for used, spilt in usage]]
 
 
 def _workload_rows() -> Iterator[list[object]]:

@@ -1,4 +1,4 @@
-"""Public test problems, which are too large to keep here. Their tests skip where they are absent."""
+"""Public test problems, too large to keep here. Their tests skip where they are absent."""
 
 from pathlib import Path
 

@@ -144,15 +144,17 @@ LONG_SOLVE = """
 import torch, torch_dykstra as td
 torch.manual_seed(0)
 A = torch.randn(3000, 1500, dtype=torch.float64)
-td.project(torch.ones(2, 4).double(), td.Halfspaces(A[:9, :4], 0.1))
+z = torch.randn(20000, 1500, dtype=torch.float64)
+td.project(z[:2, :30], td.Halfspaces(A[:60, :30], 0.1))
 print("ready", flush=True)
 try:
-    td.project(torch.randn(20000, 1500, dtype=torch.float64), td.Halfspaces(A, 0.1))
+    td.project(z, td.Halfspaces(A, 0.1))
 except KeyboardInterrupt:
     print("stopped")
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_solve_that_would_take_hours():
     child = subprocess.Popen([sys.executable, "-c", LONG_SOLVE], cwd=ROOT, stdout=subprocess.PIPE)
     try:

@@ -68,6 +68,8 @@ FROM_TENSORS = {
     "user": lambda: Layer(Capped()),
 }
 LAYERS = FROM_NUMBERS | FROM_TENSORS
+# PyTorch averages no sparse or boolean buffer, in any module.
+AVERAGEABLE = [name for name in LAYERS if name not in ("coo", "csr", "user")]
 AVERAGES = {
     "swa": {},
     "ema": {"multi_avg_fn": swa_utils.get_ema_multi_avg_fn(0.9)},
@@ -81,9 +83,11 @@ def dense(state):
 
 
 @pytest.mark.parametrize("average", AVERAGES)
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", AVERAGEABLE)
 def test_weight_averaging_keeps_the_constraints(name, average):
     layer, fresh = LAYERS[name](), LAYERS[name]()
+    for each in (layer, fresh):
+        each.weight = nn.Parameter(torch.ones(()))  # AveragedModel needs one.
     for use_buffers in (True, False):
         averaged = swa_utils.AveragedModel(layer, use_buffers=use_buffers, **AVERAGES[average])
         for _ in range(6):
@@ -130,7 +134,9 @@ def test_lightnings_weight_averaging(tmp_path):
         def __init__(self):
             super().__init__()
             self.linear = nn.Linear(8, 8).double()
-            self.layers = nn.ModuleList(make() for n, make in LAYERS.items() if n != "expanded")
+            self.layers = nn.ModuleList(
+                LAYERS[name]() for name in AVERAGEABLE if name != "expanded"
+            )
 
         def training_step(self, batch):
             return self.layers[2](self.linear(batch)).square().sum()
@@ -178,7 +184,7 @@ def test_built_on_the_meta_device_from_numbers(name):
 
 
 @pytest.mark.parametrize("stop", ["meta", "cpu"])
-@pytest.mark.parametrize("name", [name for name in LAYERS if (name != "csr")])
+@pytest.mark.parametrize("name", [name for name in LAYERS if name != "csr"])
 def test_emptying_a_built_layer_keeps_its_values(name, stop):
     assert torch.equal(materialised(LAYERS[name]().to(stop))(Z), LAYERS[name]()(Z))
 
@@ -232,7 +238,7 @@ def limits_of(rank, folder):
     for remedy in ("none", "per call", "no broadcast"):
         model = nn.Module()
         model.bias = nn.Parameter(torch.full((2,), 9.0))
-        rows = td.Halfspaces(torch.tensor([[0, 1.0]]).to_sparse(), 0.5)
+        rows = td.Halfspaces(scipy.sparse.csr_array([[0, 1.0]]), 0.5)
         model.layer = Layer(rows) if remedy == "per call" else Layer(rows, copy.deepcopy(own))
         model.forward = lambda *more, model=model: model.layer(model.bias, *more)
         wrapped = nn.parallel.DistributedDataParallel(

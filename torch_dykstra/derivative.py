@@ -155,7 +155,8 @@ def _curvature(problem: Problem, x: Tensor, v: Tensor) -> Tensor:
     geometry = geometry_of(_widened(problem).objective)
     if problem.objective.kind == QUADRATIC:
         return geometry.lift(precise(v))
-    return linearize(geometry.gradient, precise(x))(precise(v))[0]
+    # A divergence's Hessian is diagonal.
+    return linearize(geometry.gradient, precise(x))(torch.ones_like(precise(x)))[0] * v
 
 
 def _widened(problem: Problem) -> Problem:

@@ -10,6 +10,7 @@ from .convexity import check_weights
 from .linalg.maps import LinearMap
 from .linalg.samples import precise
 from .problem import BREGMAN, ENTROPY, LOGITS, Objective
+from .sets.ball import length
 from .sets.holder import TensorHolder
 from .sets.sparse import SparseMatrix, held_map, hold_matrix
 
@@ -96,7 +97,7 @@ class Euclidean(Divergence):
 
     def _distance(self, x: Tensor, z: Tensor, axes: int) -> Tensor:
         move = x - z if self.weights is None else (x - z) * self.weights.to(x).sqrt()
-        return torch.linalg.vector_norm(move.flatten(-axes), dim=-1)
+        return length(move.flatten(-axes))[..., 0]
 
 
 class Mahalanobis(Divergence):

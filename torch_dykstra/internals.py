@@ -78,6 +78,14 @@ def forward_mode_levels() -> int:
     return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack)
 
 
+def specialised(numbers: tuple[Any, ...]) -> tuple[Any, ...]:
+    """With `dynamic=True`, Dynamo would take a number that an object holds for a variable."""
+    if not torch.compiler.is_dynamo_compiling():
+        return numbers
+    guard = torch.fx.experimental.symbolic_shapes.guard_scalar
+    return tuple([guard(each) if isinstance(each, (int, float)) else each for each in numbers])
+
+
 def break_graph(message: str) -> None:
     torch._dynamo.graph_break(msg=message)
 

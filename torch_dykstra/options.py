@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, get_args
 
 import torch
 
+from .internals import specialised
+
 if TYPE_CHECKING:
     from .divergences import Divergence
 
@@ -62,16 +64,8 @@ class Options:
 
     def values(self) -> tuple[Any, ...]:
         """The fields in order, as plain values."""
-        return (
-            self.method,
-            self.stop,
-            self.tol,
-            self.max_cycles,
-            self.beta,
-            self.order,
-            self.gradient,
-            self.on_failure,
-        )
+        numbers = specialised((self.tol, self.max_cycles, self.beta))
+        return (self.method, self.stop, *numbers, self.order, self.gradient, self.on_failure)
 
     def wants_cycles(self, history: bool) -> bool:
         """Only Dykstra's loop has cycles to record, to unroll or to run out."""

@@ -283,7 +283,7 @@ class Problem:
 
 def static(size: int) -> int:
     """A size as a plain integer, which a layout needs and a compiler would keep symbolic."""
-    return len(range(size)) if isinstance(size, torch.SymInt) else size.__index__()
+    return len(range(size))
 
 
 def _take_set(convex: Any, slots: list[Any]) -> tuple[Any, ...]:

@@ -154,3 +154,10 @@ def memory_limit() -> float:
 
 
 _CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def is_residue(bounds: Tensor, norms: Tensor) -> Tensor:
+    """Which of the rows' bounds, `(sides, ..., m)`, are what a cancellation left of a zero."""
+    sizes = bounds.abs().nan_to_num(0.0, 0.0)
+    largest = torch.nn.functional.pad(sizes.amax(0), (0, 1)).amax(-1, keepdim=True)
+    return (sizes > 0) & (sizes <= 1e-12 * largest) & (sizes <= 1e-10 * (norms + (norms == 0)))

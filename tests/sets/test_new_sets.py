@@ -24,8 +24,8 @@ LOGITS = {"log_input": True}
 
 
 def sparse(A):
-    """The matrix without a third of its entries."""
-    kept = np.add.outer(*map(np.arange, A.shape)) % 3 != 1
+    """The matrix without a third of the entries off its diagonal."""
+    kept = (np.add.outer(*map(np.arange, A.shape)) % 3 != 1) | np.eye(*A.shape, dtype=bool)
     if isinstance(A, np.ndarray):
         return scipy.sparse.csr_array(A * kept)
     indices = torch.tensor(np.array(kept.nonzero()))
@@ -362,13 +362,28 @@ def test_float32_and_a_nan_sample(name):
     assert all(each.isfinite().all() for each in torch.autograd.grad(x[1:].sum(), leaves))
 
 
+# A cycle needs each set's own projection, which a curved set has only in the Euclidean distance.
+NO_CYCLE = [
+    *("weighted ball", "weighted l1 ball", "weighted cone", "weighted correlation"),
+    *("auxiliary variables", "auxiliary variable in a ball", "sparse metric"),
+    *("metric wider than its sets", "metric on matrices"),
+    *("softmax in a ball", "softmax with a risk limit", "entropy in a cone"),
+]
+
+
 @pytest.mark.slow
-@every_case
+@pytest.mark.parametrize("name", [name for name in CASES if name not in NO_CYCLE])
 def test_dykstras_cycles_reach_the_same_point(name):
     case = Case(name)
     methods = ["dykstra", "fast_forward", "hybrid", "accelerated", "parallel"]
     result = case.solve(case.z, method=methods[list(CASES).index(name) % 5], max_cycles=300)
     assert_close(result.x, case.project(case.z), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("name", NO_CYCLE)
+def test_where_no_cycle_can_run_the_error_names_the_default_method(name):
+    with pytest.raises(ValueError, match="method='auto'"):
+        Case(name).solve(Case(name).z, method="dykstra")
 
 
 @pytest.mark.slow
@@ -382,7 +397,8 @@ def test_vmap(name):
 class Layer(torch.nn.Module):
     def __init__(self, case):
         super().__init__()
-        sets, divergence = case.arguments()
+        # From NumPy, since no compiler takes a torch sparse tensor.
+        sets, divergence = case.arguments(*[tensor.numpy() for tensor in case.tensors])
         self.layer = td.DykstraProjection(*sets, divergence=divergence)
 
     def forward(self, z):
@@ -420,7 +436,7 @@ BY_HAND = {
     "one entry in order": ([3], [td.Monotone()], [3]),
     "a mask in order": ([-3e38, 2, 1], [td.Monotone(), td.Box(lower=0)], [0, 1.5, 1.5]),
     "a slope of 0": ([3, 1], [td.SecondOrderCone(0.0), td.Box(upper=2)], [2, 0]),
-    "a steep cone": ([-1, 1], [td.SecondOrderCone(1e9)], [0, 0]),
+    "a steep cone": ([-1, 1], [td.SecondOrderCone(1e9)], [1e-9, 1]),
     "a negative floor": ([[-3, 0], [0, 1]], [td.PositiveSemidefinite(-1.0)], [[-1, 0], [0, 1]]),
     "an empty part": ([3, 4], [td.Part(td.Ball(), []), td.Part(td.Box(0, 1), slice(0))], [3, 4]),
     "an index from NumPy": ([3, 9, 4], [td.Part(td.Ball(), np.array([0, 2]))], [0.6, 9, 0.8]),

@@ -17,7 +17,7 @@ from torch_dykstra.solvers import choose, shared_rows
 @pytest.fixture
 def alone(monkeypatch):
     """No other solver may answer."""
-    monkeypatch.setattr(choose, "SOLVERS", (shared_rows, None))
+    monkeypatch.setattr(choose, "SOLVERS", (None,))
     with td.backend("torch"):
         yield
 

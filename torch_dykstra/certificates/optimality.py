@@ -112,7 +112,12 @@ class Certificate:
         force = -push - (
             geometry.gradient(x) if geometry.linear else geometry.lift(x) - geometry.start
         )
-        allowed = noise + (tol * x.abs() / slope).nan_to_num(0.0)
+        leeway, linear = (tol * x.abs() / slope).nan_to_num(0.0), form.objective.linear
+        if linear is not None:
+            # Far along a flat direction, the size of `x` must not excuse a slope that never ends.
+            most = 1e-4 * linear.abs().amax(-1, keepdim=True) + tol * push.abs()
+            leeway = leeway.where((leeway <= most) | (most == 0), most)
+        allowed = noise + leeway
         held = ((force <= allowed) | (x == form.upper)) & ((force >= -allowed) | (x == form.lower))
         if geometry.linear:
             return held

@@ -72,7 +72,7 @@ class LinearMap(NamedTuple):
         elif matrix.ndim == 2:
             pushed = multipliers @ matrix
         else:
-            pushed = _times(matrix.mT, multipliers)
+            pushed = _times(matrix.transpose(-1, -2), multipliers)
         return self.restore(pushed, shape)
 
     def outer(self, multipliers: Tensor, x: Tensor) -> Tensor:

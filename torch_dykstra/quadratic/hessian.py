@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..arguments import Values, as_tensor, fits
 from ..divergences import Mahalanobis
+from ..linalg.samples import precise
 from ..solvers.fast_gradient import Curvature
 
 Product: TypeAlias = Callable[[Tensor], Tensor]
@@ -42,8 +43,10 @@ def curvature_of(
     else:
         smallest, largest = _given_eigenvalues(eigenvalues, q, axes)
 
+    wide = precise(matrix)
+
     def multiply(u: Tensor) -> Tensor:
-        return (u.flatten(-axes).unsqueeze(-2) @ matrix).reshape(u.shape)
+        return (precise(u).flatten(-axes).unsqueeze(-2) @ wide).reshape(u.shape).to(u.dtype)
 
     curvature = Curvature(multiply, smallest, largest, axes)
     return curvature, torch.where(curvature.spread(finite), q, torch.nan)

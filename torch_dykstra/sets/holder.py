@@ -13,6 +13,7 @@ from torch.nn.utils import parametrize
 
 from ..arguments import Values, as_tensor
 from ..backends import on_device
+from ..internals import is_opaque
 from ..problem import KINDS, Opaque
 
 
@@ -30,6 +31,9 @@ class TensorHolder(nn.Module):
     """In a deep copy: the infinite entries, which weight averaging turns into NaN."""
 
     def __setattr__(self, name: str, value: Any) -> None:
+        for notes in ("_given", "_infinities"):  # They describe the tensor that is replaced.
+            if name in getattr(self, notes):
+                self.__dict__[notes] = {k: v for k, v in getattr(self, notes).items() if k != name}
         is_plain_tensor = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
         is_ours = "_buffers" in self.__dict__ and not hasattr(type(self), name)
         if is_plain_tensor and is_ours and name not in self._parameters:
@@ -38,6 +42,14 @@ class TensorHolder(nn.Module):
             self._buffers[name] = value
         else:
             super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        found = super().__getattr__(name)
+        if name in self._infinities and is_opaque(found):
+            return self._with_infinities(name, found)
+        if name in self._infinities or name == "parametrizations":
+            self._restore_infinities()
+        return found
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -55,20 +67,19 @@ class TensorHolder(nn.Module):
         tensor = getattr(self, name)
         if tensor is None:
             return None
-        if name in self._unknown and not torch.compiler.is_compiling():
-            self._check_known(name, tensor)
-        if name in self._infinities:
-            tensor = self._with_infinities(name, tensor)
+        self._check_known()
         if tensor.device == z.device:
             return tensor
         if tensor.is_meta:
             raise ValueError(self._never_given(name))
         return on_device(tensor, z.device)
 
-    def _check_known(self, name: str, tensor: Tensor) -> None:
-        if tensor.numel() and tensor.isnan().all():
-            raise ValueError(self._never_given(name))
-        self._unknown = self._unknown - {name}
+    def _check_known(self) -> None:
+        if self._unknown and not torch.compiler.is_compiling():
+            for name, tensor in self._own_tensors().items():
+                if name in self._unknown and tensor.numel() and _entries(tensor).isnan().all():
+                    raise ValueError(self._never_given(name))
+            self._unknown = frozenset()
 
     def _never_given(self, name: str) -> str:
         return (
@@ -84,17 +95,21 @@ class TensorHolder(nn.Module):
 
     def _own_tensors(self) -> dict[str, Tensor]:
         held = {**self._parameters, **self._buffers}
-        return {name: t for name, t in held.items() if t is not None and t.layout == torch.strided}
+        parametrized: Any = self._modules.get("parametrizations") or {}
+        for name, chain in parametrized.items():
+            originals = {**chain._parameters, **chain._buffers}
+            held |= {f"{name}.{key}": tensor for key, tensor in originals.items()}
+        return {name: tensor for name, tensor in held.items() if tensor is not None}
 
     def _restore_infinities(self) -> None:
-        for name, tensor in self._own_tensors().items() if self._infinities else ():
-            if name in self._infinities and type(tensor) in (Tensor, nn.Parameter):
-                tensor.data.copy_(self._with_infinities(name, tensor.detach()))
+        if self._infinities and not torch.compiler.is_compiling():
+            for name, tensor in self._own_tensors().items():
+                if name in self._infinities and not is_opaque(tensor):
+                    tensor.data.copy_(self._with_infinities(name, tensor.detach()))
 
     def named_modules(self, *arguments: Any, **keywords: Any) -> Iterator[Any]:
         # Whoever lists a parent's parameters or buffers, to copy them, comes through here.
-        if not torch.compiler.is_compiling():
-            self._restore_infinities()
+        self._restore_infinities()
         return super().named_modules(*arguments, **keywords)
 
     def _save_to_state_dict(self, *arguments: Any) -> None:
@@ -108,6 +123,7 @@ class TensorHolder(nn.Module):
 
     def _note_infinities(self) -> None:
         real = {name: t.detach() for name, t in self._own_tensors().items() if not t.is_meta}
+        real = {name: t for name, t in real.items() if t.layout == torch.strided}
         self._infinities = {name: t.clone() for name, t in real.items() if t.isinf().any()}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -116,8 +132,13 @@ class TensorHolder(nn.Module):
             # PyTorch's own deepcopy refuses compressed sparse tensors, and those with a graph.
             if held is not None and (held.is_sparse_csr or not held.is_leaf):
                 memo.setdefault(id(held), held.detach().clone())
+            # An average is written in place, which an expanded tensor cannot take.
+            elif held is not None and not (
+                held.is_sparse or held.requires_grad or all(held.stride())
+            ):
+                memo.setdefault(id(held), held.contiguous().clone())
             # Averaging truncates integers, and needs the copy and its source to share a dtype.
-            elif held is not None and name in self._tensors and not held.is_floating_point():
+            if held is not None and name in self._tensors and not held.is_floating_point():
                 self._buffers[name] = held.double()
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__dict__, memo))
@@ -134,15 +155,19 @@ class TensorHolder(nn.Module):
                 self._given = {name: old, **self._given}
             elif old.is_meta and not new.is_meta:
                 self._initialise(name, new)
-            elif not new.is_meta and new.data_ptr() != old.data_ptr():
-                new.data.copy_(old.to(new.dtype))
+            elif not new.is_meta and _entries(new).data_ptr() != _entries(old).data_ptr():
+                _overwrite(new, old)
         return self
 
     def _initialise(self, name: str, tensor: Tensor) -> None:
         if name in self._given:
-            tensor.data.copy_(as_tensor(self._given[name], name))
-        elif tensor.is_floating_point():
-            tensor.data.fill_(math.nan)
+            given = self._given[name]
+            _overwrite(tensor, given if isinstance(given, Tensor) else as_tensor(given, name))
+            return
+        if name in self._tensors and not tensor.is_floating_point():
+            tensor = self._buffers[name] = tensor.double()  # No integer can mark it as unknown.
+        if tensor.is_floating_point():
+            _entries(tensor).fill_(math.nan)
             self._unknown = self._unknown | {name}
 
     def reset_parameters(self) -> None:
@@ -166,14 +191,30 @@ class TensorHolder(nn.Module):
         """The module as it is now, as a name and its tensors."""
         tensors: list[Tensor] = []
         self._restore_infinities()
+        self._check_known()
 
         def take(tensor: Tensor) -> Tensor:
+            if tensor.is_meta and not z.is_meta:
+                raise ValueError(self._never_given("tensor"))
             tensors.append(on_device(tensor, z.device))
             return _PLACEHOLDER
 
         name = _Name(f"{self._class().__name__} {next(_SERIALS)}")
         name.template = KINDS[str(name)] = _Template(self.map_tensors(take))
         return Opaque(tuple(tensors), name, None)
+
+
+def _entries(tensor: Tensor) -> Tensor:
+    """Those that are stored, with no graph."""
+    tensor = tensor.detach()
+    if tensor.layout == torch.strided:
+        return tensor
+    return tensor._values() if tensor.is_sparse else tensor.values()
+
+
+@torch.no_grad()
+def _overwrite(tensor: Tensor, values: Tensor) -> None:
+    (tensor.data if tensor.layout == torch.strided else tensor).copy_(values.to(tensor))
 
 
 def _in_float32_if_refused(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from ..arguments import Values, check_fits, fits
 from ..linalg.maps import EQUALITIES, LinearMap
 from ..linalg.samples import precise
 from ..problem import Constraint, Interval
+from ..standard_form import is_residue
 from .base import CompositeSet, worst
 from .sparse import SparseMatrix, held_map, hold_matrix
 
@@ -72,9 +73,13 @@ class LinearSet(MappedSet):
         (((lower, upper), matrix, _, _),) = self._constraints(x)
         assert matrix is not None
         values = matrix.apply(precise(x))
-        excess = values - upper if lower is None else torch.maximum(values - upper, lower - values)
+        lower = torch.full_like(values, -math.inf) if lower is None else lower
+        bounds = torch.stack([precise(bound).expand_as(values) for bound in (lower, upper)])
+        norms = matrix.norms()
+        lower, upper = bounds.masked_fill(is_residue(bounds, norms) & (norms == 0), 0)
+        excess = torch.maximum(values - upper, lower - values)
         # A row of zeros is either met, or infinitely far from being met.
-        return worst(torch.where(excess <= 0, 0, excess / matrix.norms()), 1).to(x.dtype)
+        return worst(torch.where(excess <= 0, 0, excess / norms), 1).to(x.dtype)
 
     def _constraints(self, z: Tensor) -> list[Constraint]:
         low, high = self._bound_names

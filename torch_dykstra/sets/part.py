@@ -82,7 +82,7 @@ class Part(CompositeSet):
             axis = -1 if matrix is None else -2
             lower = _scattered(convex.lower, places, width, -math.inf, axis)
             upper = _scattered(convex.upper, places, width, math.inf, axis)
-            return Constraint(Interval(lower, upper), matrix)
+            return Constraint(Interval(lower, upper), matrix and LinearMap(*matrix[:5]))
         columns, entries, indices = _columns(places, z, matrix.span), matrix.matrix, matrix.indices
         if indices is None:
             entries = _scattered(entries, columns, math.prod(z.shape[matrix.axis :]), 0.0)
@@ -117,6 +117,13 @@ def _scattered(tensor: Any, places: Tensor, size: int, fill: float, axis: int = 
 
 def _checked_index(index: Any) -> slice | tuple[int, ...]:
     if isinstance(index, slice):
+        if not all(
+            end is None or isinstance(end, Integral)
+            for end in (index.start, index.stop, index.step)
+        ):
+            raise TypeError(f"Part's index must be a slice of integers, not {index}")
+        if index.step == 0:
+            raise ValueError(f"Part's index must not have a step of 0, but is {index}")
         return index
     entries = index.tolist() if hasattr(index, "tolist") else index
     if not isinstance(entries, (list, tuple, range)) or any(

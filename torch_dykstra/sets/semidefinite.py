@@ -32,6 +32,7 @@ class PositiveSemidefinite(ConvexSet):
         """`floor` times the identity."""
         if "_buffers" not in self.__dict__ or not hasattr(self, "floor"):
             return None
+        self._check(z)
         floor = self._held("floor", z)
         return torch.diag_embed(floor[..., None].expand(*floor.shape, z.shape[-1]))
 

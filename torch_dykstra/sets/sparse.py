@@ -82,6 +82,7 @@ def hold_matrix(holder: TensorHolder, name: str, matrix: Any, label: str) -> Non
 def held_map(holder: TensorHolder, name: str, z: Tensor, span: int) -> LinearMap:
     """The matrix as a map on the last `span` axes of `z`. The graph is kept."""
     matrix = getattr(holder, name)
+    holder._check_known()
     if isinstance(matrix, SparseMatrix):
         values, indices = matrix._held("values", z), matrix.indices
     elif matrix.layout == torch.strided:

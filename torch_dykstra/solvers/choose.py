@@ -41,35 +41,35 @@ from .gpu.guard import Guard
 from .links import AsRows
 
 
-def solve(problem: Problem, settings: Settings, first: int = 0) -> Solution:
-    row = _first_row(problem, first, "solve")
-    solver = SOLVERS[row]
-    if row == len(SOLVERS) - 1:
+def solve(problem: Problem, settings: Settings, rows: Sequence[Any] = ()) -> Solution:
+    """By the first of the `rows` that applies. By default they are the whole table."""
+    solver, rest = _first(problem, rows, "solve")
+    if not rest:
         return _solve_in_pieces(solver, problem, settings)
     found = solver.solve(problem, settings)
     is_unread = settings.unwatched and hasattr(solver, "fused")
     if is_unread or getattr(solver, "final", False) or not any_set(found.status):
         return found
     # From a cold start, since the failure may be the warm start's fault.
-    cold = settings._replace(start=None)
+    cold, rest = settings._replace(start=None), [s for s in rest if not hasattr(s, "is_opener")]
     left = found.status == Status.MAX_CYCLES
-    return _redone(found, left, problem, lambda some, _: solve(some, cold, row + 1))
+    return _redone(found, left, problem, lambda some, _: solve(some, cold, rest))
 
 
 def adjoint(
-    problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None, first: int = 0
+    problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None, rows: Sequence[Any] = ()
 ) -> Adjoint:
-    row = _first_row(problem, first, "adjoint")
+    solver, rest = _first(problem, rows, "adjoint")
 
-    def chosen(method: Any, some: Problem, samples: Any, *more: int) -> Adjoint:
+    def chosen(method: Any, some: Problem, samples: Any, *more: Any) -> Adjoint:
         return method(some, ActiveSet(*_picked(active, samples)), *_picked((g, h), samples), *more)
 
-    if row == len(SOLVERS) - 1:
-        return _in_pieces(problem, lambda *some: chosen(SOLVERS[row].adjoint, *some))
-    found = SOLVERS[row].adjoint(problem, active, g, h)
+    if not rest:
+        return _in_pieces(problem, lambda *some: chosen(solver.adjoint, *some))
+    found = solver.adjoint(problem, active, g, h)
     if found.unsolved is None or not any_set(found.unsolved):
         return Adjoint(found.v, found.mu)
-    return _redone(found, found.unsolved, problem, lambda *some: chosen(adjoint, *some, row + 1))
+    return _redone(found, found.unsolved, problem, lambda *some: chosen(adjoint, *some, rest))
 
 
 def cycle(problem: Problem, settings: Settings, options: Options, *more: Any) -> list[Tensor]:
@@ -81,13 +81,7 @@ def cycle(problem: Problem, settings: Settings, options: Options, *more: Any) ->
     return dykstra.run(problem, options, settings, *more)
 
 
-_FUSED_CYCLE = Guard("dykstra", cycle, adjoint)
-_ON_DEVICE = (Guard("rate_limits", solve, adjoint), Guard("polyhedra", solve, adjoint), shared_rows)
-_AFTER_HOST = len(_ON_DEVICE) + 1
-
 SOLVERS: Sequence[Any] = (
-    *_ON_DEVICE,
-    host.Host(partial(solve, first=_AFTER_HOST), partial(adjoint, first=_AFTER_HOST)),
     # Bounds and rate limits alone: dynamic programming.
     compiled_rate_limits,
     rate_limits,
@@ -116,19 +110,27 @@ SOLVERS: Sequence[Any] = (
 )
 
 
+# On a device these come first.
+DEVICE_SOLVERS: Sequence[Any] = (
+    Guard("rate_limits", solve, adjoint),
+    Guard("polyhedra", solve, adjoint),
+    shared_rows,
+    host.Host(partial(solve, rows=SOLVERS), partial(adjoint, rows=SOLVERS)),
+)
+_FUSED_CYCLE = Guard("dykstra", cycle, adjoint)
+
+
 def first_solver(problem: Problem) -> Any:
-    return SOLVERS[_first_row(problem, 0, "solve")]
+    return _first(problem, (), "solve")[0]
 
 
-def _first_row(problem: Problem, first: int, method: str) -> int:
-    first = first if uses_device_routes(problem.z) else max(first, _AFTER_HOST)
-    for row in range(first, len(SOLVERS) - 1):
-        solver = SOLVERS[row]
-        if first > _AFTER_HOST and getattr(solver, "is_opener", False):
-            continue
+def _first(problem: Problem, rows: Sequence[Any], method: str) -> tuple[Any, Sequence[Any]]:
+    """The solver, and the rows after it. The last row takes everything."""
+    rows = rows or ((*DEVICE_SOLVERS, *SOLVERS) if uses_device_routes(problem.z) else SOLVERS)
+    for row, solver in enumerate(rows[:-1]):
         if hasattr(solver, method) and solver.applies(problem):
-            return row
-    return len(SOLVERS) - 1
+            return solver, rows[row + 1 :]
+    return rows[-1], ()
 
 
 def _picked(tensors: Sequence[Tensor | None], samples: Any) -> list[Any]:

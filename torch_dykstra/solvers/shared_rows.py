@@ -129,7 +129,7 @@ def _bounds(problem: Problem) -> int:
 def _rows(problem: Problem, matrix: Tensor) -> Tensor:
     if not problem.bounds:
         return matrix[0]
-    return torch.cat([matrix[0], torch.eye(_bounds(problem), out=matrix.new_empty(0))])
+    return torch.cat([matrix[0], torch.diag(matrix.new_ones(_bounds(problem)))])
 
 
 def _beside(left: Tensor, right: Tensor, count: int) -> Tensor:

@@ -84,7 +84,8 @@ def solve(build, z, tensors, fused, gradients=True, **options):
     ]
     with td.backend("triton" if fused else "auto"), pytest.MonkeyPatch.context() as patch:
         if fused:  # No other solver may answer.
-            patch.setattr(choose, "SOLVERS", (*choose.SOLVERS[:2], None))
+            patch.setattr(choose, "DEVICE_SOLVERS", choose.DEVICE_SOLVERS[:2])
+            patch.setattr(choose, "SOLVERS", (None,))
             patch.setattr(choose, "dykstra", None)
         result = td.solve(given[0], *build(*given[1:]), **options, on_failure="ignore")
         found = [result.x.detach(), result.status, result.cycles]
@@ -186,7 +187,7 @@ ROUTES = {
 
 @pytest.fixture
 def untried(monkeypatch):
-    for guard in (*choose.SOLVERS[:2], choose._FUSED_CYCLE):
+    for guard in (*choose.DEVICE_SOLVERS[:2], choose._FUSED_CYCLE):
         monkeypatch.setattr(guard, "trusted", set())
         monkeypatch.setattr(guard, "set_aside", set())
 

@@ -32,7 +32,7 @@ def test_under_the_interpreter(name):
 @pytest.mark.parametrize(("name", "options"), census.FUSED)
 def test_both_passes_compile_for_every_target(name, options, dtype):
     launches = census.launches(name, dtype, **options)
-    assert len(launches) == 2
+    assert len(launches) == 2 + bool(options)  # A long run of cycles also proves emptiness.
     for launch in launches:
         for target in census.TARGETS.values():
             registers, spilt = census.resources(*launch, target)

@@ -68,7 +68,7 @@ def between(A, lower, upper, x):
     return [A[low] @ x >= lower[low], A[high] @ x <= upper[high]]
 
 
-@pytest.mark.parametrize("path", files("polyhedra") + stored("grids"))
+@pytest.mark.parametrize("path", files("polyhedra") + files("grids"))
 def test_public_polyhedra(path):
     file = np.load(path)
     z = torch.tensor(file["z"], requires_grad=True)

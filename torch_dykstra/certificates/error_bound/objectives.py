@@ -21,7 +21,7 @@ class Quadratic:
         objective, given = stack_objective(problem), problem.objective.hessian
         self.geometry, self.z, hessian = Geometry(objective), objective.z, objective.hessian
         self.sizes = Geometry(objective._replace(hessian=hessian and hessian.abs(), linear=None))
-        ones = torch.ones_like(self.z[:1])
+        ones = torch.ones_like(self.z)
         self.most = largest(self.sizes.lift(ones))
         self.rounding = 4 * EPS * ones[:, :1]
         """Of a product with `Q`, relative to its terms."""

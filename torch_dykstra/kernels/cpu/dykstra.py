@@ -99,7 +99,7 @@ def _read_datum(array: ndarray, first: int, table: Pointer, least: Any) -> Any:
     read(array, first, table)
     for i in range(array.shape[1]):
         size = abs(table[i])
-        least = where((size != size) | ((size > 0) & (size < least)), size, least)
+        least = where(~(size == size) | ((size > 0) & (size < least)), size, least)
     return least
 
 

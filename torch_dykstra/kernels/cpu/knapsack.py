@@ -227,8 +227,8 @@ def _solve(
                 break
             last, taken, y = abs(y), taken + _move_pivot(work, count, y), 0.0
     y += taken
-    if low != high and y * side < 0:
-        y = 0.0
+    if y * side < 0:
+        y, side = (y, -side) if low == high else (0.0, side)
     holds = row_holds(found.value, low, high, side, found.terms, tol)
     return y, side, holds and low <= high and np.isfinite(found.terms + y)
 

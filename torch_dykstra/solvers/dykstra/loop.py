@@ -51,6 +51,7 @@ def run(
             settings._replace(start=None),
         )
     loop = Loop(
+        problem,
         System(wide, options.method == "auto", exactly, settings.precision),
         options,
         settings,
@@ -79,6 +80,7 @@ class Loop:
 
     def __init__(
         self,
+        given: Problem,
         system: System,
         options: Options,
         settings: Settings,
@@ -86,7 +88,7 @@ class Loop:
         history: bool,
         method: type[Dykstra] | None,
     ) -> None:
-        self.system, self.options, self.settings = system, options, settings
+        self.given, self.system, self.options, self.settings = given, system, options, settings
         self.proves = method is None
         self.method = (method or choose_method(options))(
             system, options, settings.start is not None
@@ -127,9 +129,7 @@ class Loop:
         met, empty = end.status == Status.FEASIBLE, torch.zeros_like(self.running)
         doubtful = (end.status == Status.MAX_CYCLES) & ~end.lost
         if (may_stop or budget >= PROOF) and look(doubtful):
-            empty[doubtful] = self._prove_empty(
-                self.system.problem.select(doubtful.nonzero()[:, 0])
-            )
+            empty[doubtful] = self._prove_empty(self.given.select(doubtful.nonzero()[:, 0]))
         if pause < budget and look(running := met | (doubtful & ~empty)):
             end = cycles.run(running, budget)
         self.state, x, status, self.cycles, self.lost = end
@@ -210,11 +210,14 @@ class Loop:
 
     @cached_property
     def _empty(self) -> Tensor:
-        return self._prove_empty(self.system.problem)
+        return self._prove_empty(self.given)
 
     @torch.no_grad()
     def _prove_empty(self, problem: Problem) -> Tensor:
-        """Emptiness does not depend on the method, so the exact solver is asked for the proof."""
+        """Emptiness does not depend on the method, so the exact solver is asked for the proof.
+
+        It needs the sets in their own dtypes, whose rounding does not make them empty.
+        """
         geometry = self.system.geometry
         domain = [] if geometry.linear else [Constraint(Interval(*geometry.domain()))]
         sets = Problem(problem.objective, [*problem.constraints, *domain], problem.axes)
@@ -235,7 +238,8 @@ class Loop:
         x = self.system.geometry.point(self.state.u)
         if self.accepted is None:
             return x
-        return choose(self.status <= Status.FEASIBLE, self.accepted[0] + (x - x.detach()), x)
+        accepted = self.accepted[0].detach() + (x - x.detach())
+        return choose(self.status <= Status.FEASIBLE, accepted, x)
 
     def _answer(self) -> tuple[Tensor, Multipliers]:
         x, geometry = self._point(), self.system.geometry
@@ -244,7 +248,7 @@ class Loop:
                 self.status == Status.CONVERGED,
                 None if self.accepted is None else self.accepted[1],
             )
-            if found is None or look(~converged):
+            if found is None or maybe(~converged):
                 rest = self.system.multipliers(self.state.increments)
                 found = rest if found is None else rest.unless(converged, found)
             boxes = [

@@ -25,7 +25,7 @@ def search(
     best, taken, trials, searching = point, low, low, going
     # The slope of all but the intervals is smooth enough for a secant.
     last, smooth_before = low, first
-    for _ in range(_TRIALS):
+    for count in range(_TRIALS):
         trial = lagrangian.moved(point, step, length)
         velocity = step.dx if lagrangian.geometry.linear else lagrangian.slope(trial) * step.du
         slope = _dot(gradient + (trial.gradient - point.gradient), velocity)
@@ -45,11 +45,12 @@ def search(
         secant = ((smooth - smooth_before) / (length - last)).clamp(min=0).nan_to_num(0.0)
         root = length - slope / (secant + _dot(weights, lagrangian.active(trial)))
         last, smooth_before = length, smooth
-        length = _safeguarded(root, length, low, high)
+        # Along a step that bends, the roots may creep towards one end of the bracket.
+        length = _safeguarded(root if count < 6 or count % 2 else low, low, high)
     return best, taken, trials
 
 
-def _safeguarded(root: Tensor, length: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _safeguarded(root: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Newton's root if it is in the bracket, else the bracket's middle."""
     middle = torch.where(high > 16 * low, (low * high).sqrt().maximum(high / 64), (low + high) / 2)
     middle = torch.where(high.isinf(), 4 * low, middle)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...curved import Product
 from ...linalg.maps import LinearMap
 from ...mirror import geometry_of
-from ...standard_form import StandardForm
+from ...standard_form import StandardForm, is_residue
 from ...status import Status
 
 
@@ -69,9 +69,7 @@ def without_residues(form: StandardForm) -> tuple[StandardForm, Tensor]:
     Real data holds rows such as `Σ x = -3e-13` over `x ≥ 0`, which are empty only by rounding.
     """
     bounds = torch.stack(torch.broadcast_tensors(form.row_lower, form.row_upper))
-    sizes, norms = bounds.abs().nan_to_num(0.0, 0.0), form.rows.norms()
-    largest = torch.nn.functional.pad(sizes.amax(0), (0, 1)).amax(-1, keepdim=True)
-    residue = (sizes > 0) & (sizes <= 1e-12 * largest) & (sizes <= 1e-10 * (norms + (norms == 0)))
+    residue = is_residue(bounds, form.rows.norms())
     lower, upper = torch.where(residue, 0, bounds)
     return form._replace(row_lower=lower, row_upper=upper), residue.any(0).any(-1)
 
