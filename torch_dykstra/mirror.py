@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .linalg.calculus import linearize
 from .linalg.samples import look, map_finite, total
-from .problem import BREGMAN, LOGITS, QUADRATIC, Objective
+from .problem import BREGMAN, LOGITS, QUADRATIC, Constraint, Interval, Objective, Problem
 
 STAND_IN = 0.5
 """Replaces entries that must stay out of the arithmetic. It lies in every common domain."""
@@ -231,6 +231,14 @@ def geometry_of(objective: Objective) -> Geometry:
     if objective.kind == QUADRATIC:
         return Geometry(objective)
     return Mirror(objective) if objective.kind == BREGMAN else Entropy(objective)
+
+
+def feasibility_of(problem: Problem) -> Problem:
+    """The projection of the origin, which is empty just when the problem is, and easier."""
+    geometry = geometry_of(problem.double().objective)
+    domain = [] if geometry.linear else [Constraint(Interval(*geometry.domain()))]
+    origin = Objective(torch.zeros_like(problem.z))
+    return Problem(origin, [*problem.constraints, *domain], problem.axes)
 
 
 def _norm(values: Tensor) -> Tensor:

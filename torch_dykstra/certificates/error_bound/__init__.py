@@ -38,7 +38,8 @@ def error_bound(problem: Problem, x: Tensor, multipliers: Tensor, solve: Solver)
         bound = norm(point - w) + witness_error(objective, region, w, y, wanted, solve)
         return bound.nan_to_num(math.inf, math.inf).where(wanted, math.inf)
 
-    sharp = solve(problem, TOLERANCE if problem.curved or not problem.plain else 1e-12)
+    # In a coarser dtype, the sets' own rounding would excuse the solver a small miss.
+    sharp = solve(problem.double(), TOLERANCE)
     status = sharp.status[:, None]
     bound = through(sharp.x, sharp.multipliers, status < Status.INFEASIBLE)
     doubtful = (status == Status.MAX_CYCLES) | (status == Status.INFEASIBLE)

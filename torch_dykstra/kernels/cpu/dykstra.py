@@ -241,6 +241,7 @@ def _run(
     ceiling = maximum(1024 * cycle.peak(state.z, sets.n), rules.ceiling)
     reviewed = doubled = splat(least, np.nan)
     running = load(LANE, 0) < len(out.x) - first
+    fresh = cycle.peak(state.increments, sets.slots) == 0
     sound, least = least == least, where(least < np.inf, least, 0)
     for count in range(1, rules.pause + 1):
         reviews = count % rules.review_period == 0 or count == rules.review_period // 2
@@ -268,7 +269,7 @@ def _run(
         ready = running & still
         if count <= rules.plain_cycles:
             # With no increments yet, the first cycle is Dykstra's too.
-            ready = ready if count == 1 else ready & (beta == 1)
+            ready = ready & (fresh if count == 1 else beta == 1)
             beta = splat(beta, 1) if count == rules.plain_cycles else where(still, 1, beta)
         if (rules.tol != 0 or count == rules.budget) and any_of(ready):
             _put_on_face(sets, rates, state, work, share)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...limits import AT_UPPER, BOXED
 from ...linalg.samples import choose, look, maybe, peak
+from ...mirror import feasibility_of
 from ...options import Options
 from ...problem import Constraint, Interval, Problem
 from ...solution import History, Settings
@@ -218,13 +219,10 @@ class Loop:
 
         It needs the sets in their own dtypes, whose rounding does not make them empty.
         """
-        geometry = self.system.geometry
-        domain = [] if geometry.linear else [Constraint(Interval(*geometry.domain()))]
-        sets = Problem(problem.objective, [*problem.constraints, *domain], problem.axes)
         settings = self.settings._replace(
             start=None, max_cycles=1000, tol=max(self.settings.slack, 1e-9)
         )
-        found = self.system.exactly(sets.projecting(torch.zeros_like(problem.z)), settings)
+        found = self.system.exactly(feasibility_of(problem), settings)
         return found.status == Status.INFEASIBLE
 
     def _stop(self, mask: Tensor, status: Status) -> None:

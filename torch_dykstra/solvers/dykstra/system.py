@@ -1,7 +1,7 @@
 """A problem as a list of blocks, and the sweep over them that every method is built on."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from ...limits import encode
 from ...linalg.maps import EQUALITIES, SELECTION, SUM
 from ...linalg.samples import anywhere, choose, look, pack, peak, widen
-from ...mirror import Geometry, geometry_of
+from ...mirror import Entropy, Geometry, geometry_of
 from ...problem import Constraint, Interval, Opaque, Problem, Rates
 from .block import Block, Visit
 from .blocks import AffineBlock, BoxBlock, ExactBlock, Exactly, SetBlock, SimplexBlock
@@ -83,19 +83,11 @@ class System:
 
         An entry that far out would drown the others in any set that saw it first.
         """
-        geometry, z = self.geometry, self.problem.z
-        u, increments = geometry.start, [z.new_zeros(block.shape) for block in self.blocks]
-        for i, (first, *_) in enumerate(
-            self.groups if geometry.linear and not geometry.hessian else ()
-        ):
+        u, z = self.geometry.start, self.problem.z
+        increments = [z.new_zeros(block.shape) for block in self.blocks]
+        for i, (first, *_) in enumerate(self.groups):
             if first.map is None and type(first.set) is Interval:
-                x = geometry.point(u)
-                inside = x.clamp(*first.set)
-                size = widen(peak(inside * (inside == x)), x)
-                masked = (
-                    (x - inside).abs() > _MASKED * size.maximum(inside.abs())
-                ) & inside.isfinite()
-                landed = torch.where(masked & (size > 0), geometry.lift(inside), u)
+                landed = _unmasked(self.geometry, u, first.set)
                 u, increments[i] = landed, u - landed
         return State(u, increments)
 
@@ -159,6 +151,20 @@ class System:
             u = visit.u
             visits.append((i, visit))
         return Sweep(state, State(u, increments), visits)
+
+
+def _unmasked(geometry: Geometry, u: Tensor, box: Any) -> Tensor:
+    """`u`, with each entry that is far beyond a bound put on it."""
+    if isinstance(geometry, Entropy):
+        inside = u.clamp(*geometry.limits(*[bound.double() for bound in box]))
+        return inside.where(((u - inside).abs() > _MASKED) & inside.isfinite(), u)
+    if not geometry.linear or geometry.hessian:
+        return u
+    x = geometry.point(u)
+    inside = x.clamp(*box)
+    size = widen(peak(inside * (inside == x)), x)
+    masked = ((x - inside).abs() > _MASKED * size.maximum(inside.abs())) & inside.isfinite()
+    return torch.where(masked & (size > 0), geometry.lift(inside), u)
 
 
 def _sides(interval: Interval, y: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...linalg.samples import anywhere, total, widen
+from ...linalg.samples import anywhere, pack, peak, total, widen
 from ...options import Options
 from .method import Dykstra
 from .stalling import cross_stalls
@@ -41,7 +41,9 @@ class Hybrid(FastForward):
         if not isinstance(self.beta, Tensor):
             return still
         # With no increments yet, the first cycle is Dykstra's too.
-        vouched = still if cycle == 1 else still & (self.beta == 1)
+        vouched = still & (
+            peak(pack(self.system.cold().increments)) == 0 if cycle == 1 else self.beta == 1
+        )
         self.beta = 1.0 if cycle >= PLAIN_CYCLES else self.beta.masked_fill(still, 1)
         return vouched
 

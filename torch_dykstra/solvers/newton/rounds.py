@@ -11,6 +11,7 @@ from ...certificates.optimality import Certificate
 from ...limits import encode
 from ...linalg.maps import LinearMap
 from ...linalg.samples import EPS, choose, look
+from ...mirror import feasibility_of
 from ...problem import Problem
 from ...solution import Settings, Solution
 from ...standard_form import StandardForm, stack
@@ -38,10 +39,12 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         again = Rounds(problem, cleared, settings).run()
         found = Solution._make(choose(retried, *pair) for pair in zip(again, found, strict=True))
     unbounded = found.status == Status.UNBOUNDED
-    if look(unbounded):
-        # A ray proves nothing about an empty set.
-        feasibility = solve(problem.projecting(problem.z), settings._replace(start=None)).status
-        found.status.copy_(feasibility.where(unbounded & (feasibility != 0), found.status))
+    doubtful = unbounded | (found.status == Status.MAX_CYCLES)
+    if look(doubtful) and (not problem.plain or look(problem.z != 0)):
+        # A ray proves nothing about an empty set, and a distant z can drown the proof of one.
+        verdict = solve(feasibility_of(problem), settings._replace(start=None)).status
+        overrules = (unbounded & (verdict != 0)) | (doubtful & (verdict == Status.INFEASIBLE))
+        found.status.copy_(verdict.where(overrules, found.status))
     return found
 
 
