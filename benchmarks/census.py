@@ -38,7 +38,7 @@ FUSED: list[tuple[str, dict[str, Any]]] = [
     ("small", {}),
     ("small", CYCLES),
 ]
-SIZES = {"sparsemax": {"size": 4096}}
+SIZES = {"sparsemax": {"size": 1000}}
 """The benchmark's own simplex is too long for the kernel's registers."""
 COUNTS = ("kernels", "launches", "copies out", "copies in", "waits")
 

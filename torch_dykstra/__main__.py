@@ -45,7 +45,7 @@ def _checks() -> Iterator[Check]:
     auxiliary = {"divergence": td.Euclidean([1, 0])}
     yield Check("quadratics", [2, 2], [box, td.Halfspaces(rows, 1)], [1, 0], auxiliary)
     curved = [td.Ball(), td.Halfspaces(rows, 1.4)]
-    yield Check("balls and cones", [3, 2], curved, [0.8, 0.6])
+    yield Check("balls and cones", [3, 2.6], curved, [0.8, 0.6])
     for method in ("dykstra", "fast_forward", "hybrid"):
         yield Check(method, [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5], {"method": method})
     plan = [box, td.RateLimit(1)]

@@ -79,12 +79,12 @@ class AffineBlock(Block):
             linked = (linked @ linked).sign()
         return rows.with_entries(inverse * (linked @ touched).sign())
 
-    def _excess(self, x: Tensor) -> Tensor:
-        return self.inverse.transpose(self.equations.apply(x) - self.equations.upper, x.shape)
+    def excess(self, x: Tensor) -> Tensor:
+        return self.equations.apply(x) - self.equations.upper
 
     def visit(self, u: Tensor, increment: Tensor) -> Visit:
         # The increment is normal to the plane, so adding it first would only add rounding.
-        move = self._excess(u)
+        move = self.inverse.transpose(self.excess(u), u.shape)
         landed = u - move
         return Visit(landed, increment + move, move, landed, move)
 

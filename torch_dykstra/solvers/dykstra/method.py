@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...linalg.samples import (
-    EPS,
-)
+from ...linalg.samples import EPS
 from ...options import Options
 from .system import State, Sweep, System
 

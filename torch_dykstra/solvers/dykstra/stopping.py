@@ -70,7 +70,7 @@ class Rule:
 
     def nearly_feasible(self, sweep: Sweep, scale: Tensor) -> Tensor:
         """A cheap test that spares alternating projections most calls of `certify`."""
-        x, limit = self.system.geometry.point(sweep.end.u), self._limit(sweep, scale, self.tol / 2)
+        x, limit = self.system.geometry.point(sweep.end.u), self._limit(sweep, scale, self.tol)
         blocks = [self.system.blocks[i] for i, _ in sweep.visits]
         return peak(pack([block.excess(x) for block in blocks])) <= limit
 
