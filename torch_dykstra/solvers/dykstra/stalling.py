@@ -81,4 +81,6 @@ class Progress:
         move = (after - before).where(after != before, moves)
         times = torch.where(after * move < 0, -after / move, math.inf).amin(-1)
         drift = peak(sweep.end.u - sweep.start.u)
-        return times > 2 * left, drift <= 1e-3 * peak(move) + 1e-15 * peak(sweep.end.u)
+        # The rounding of a large variable looks like a stall, while the small ones still move.
+        is_real = peak(move) > 1e-14 * peak(sweep.end.u)
+        return times > 2 * left, drift <= (1e-3 * peak(move) + 1e-15 * peak(sweep.end.u)) * is_real

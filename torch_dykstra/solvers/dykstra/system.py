@@ -162,9 +162,11 @@ def _unmasked(geometry: Geometry, u: Tensor, box: Any) -> Tensor:
         return u
     x = geometry.point(u)
     inside = x.clamp(*box)
-    size = widen(peak(inside * (inside == x)), x)
+    size = peak(inside * (inside == x))
+    size = widen(size.where(size > 0, peak(inside)), x)
     masked = ((x - inside).abs() > _MASKED * size.maximum(inside.abs())) & inside.isfinite()
-    return torch.where(masked & (size > 0), geometry.lift(inside), u)
+    # If every entry is that far out, z is distant, and has no mask.
+    return torch.where(masked & (size > 0) & widen(anywhere(~masked), x), geometry.lift(inside), u)
 
 
 def _sides(interval: Interval, y: Tensor) -> Tensor:
