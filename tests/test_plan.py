@@ -17,8 +17,12 @@ def limits():
     return td.Box(-1.0, 1.0), td.RateLimit(0.3, previous=0.1 * random(4))
 
 
-def warmed(sets, z):
-    layer = td.DykstraProjection(*sets)
+def marginals():
+    return td.Simplex(dim=-1), td.Box(upper=0.5), td.Halfspaces(random(1, 4, seed=3), [0.1])
+
+
+def warmed(sets, z, **options):
+    layer = td.DykstraProjection(*sets, **options)
     for _ in range(3):
         layer(z)
     return layer
@@ -26,10 +30,11 @@ def warmed(sets, z):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", [(4, 4), (2, 3, 4)])
-@pytest.mark.parametrize("make", [rows, limits])
+@pytest.mark.parametrize("make", [rows, limits, marginals])
 def test_a_plan_gives_the_same_values_and_derivatives(make, shape, dtype, monkeypatch):
     z = (2 * random(*shape, seed=2)).to(dtype).requires_grad_()
-    layer = warmed(make(), z)
+    divergence = td.KL(log_input=True) if make is marginals else None
+    layer = warmed(make(), z, divergence=divergence)
 
     def derivatives(function):
         x = function(z).mul_(2)
@@ -37,7 +42,7 @@ def test_a_plan_gives_the_same_values_and_derivatives(make, shape, dtype, monkey
         (again,) = torch.autograd.grad(x.sin().sum(), z, create_graph=True)
         return x, first, again, torch.autograd.grad(again.square().sum(), z)[0]
 
-    expected = derivatives(lambda z: td.project(z, *make()))
+    expected = derivatives(lambda z: td.project(z, *make(), divergence=divergence))
     monkeypatch.setattr(running, "point", None)
     assert_close(derivatives(layer), expected)
 
@@ -60,6 +65,16 @@ def test_a_change_takes_effect_at_once(change):
     CHANGES[change](layer.sets)
     assert not torch.allclose(layer(z), before)
     assert_close(layer(z), td.project(z, *layer.sets))
+
+
+def test_a_change_of_divergence_takes_effect_at_once():
+    z = random(5, 4, seed=2).abs()
+    layer = warmed(marginals(), z, divergence=td.KL(log_input=True))
+    layer.divergence.log_input = False
+    for divergence in (layer.divergence, td.Euclidean(), td.Euclidean([1.0, 2, 3, 4]), None):
+        layer.divergence = divergence
+        for _ in range(3):
+            assert_close(layer(z), td.project(z, *layer.sets, divergence=divergence))
 
 
 def test_a_tensor_that_starts_to_learn_gets_its_gradient():

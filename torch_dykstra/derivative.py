@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 
 from .autograd import Gradients, Spec, Tensors
-from .internals import in_functorch
+from .internals import in_functorch, is_opaque
 from .limits import AT_LOWER, AT_UPPER, FALLING, RISING, among_bounds, divide
 from .linalg.calculus import differentiate, linearize
-from .linalg.samples import choose, precise
+from .linalg.samples import choose, maybe, precise
 from .mirror import STAND_IN, geometry_of
 from .problem import LOGITS, QUADRATIC, Constraint, Interval, Layout, Problem, Rates
 from .solution import ActiveSet, Solution
@@ -116,12 +116,14 @@ def pull_back(
         tensors: Any = [known.get(i) for i in range(plan.tensors)]
         x = y = g
         if _any(needs, plan.maps):
-            x, y, sound = _answer(rest)
-            v = choose(sound, v, 0)
+            x, y, status = rest[-3:]
+            if (sound := _sound(status)) is not None:
+                x, y, v = (choose(sound, each, 0) for each in (x, y, v))
     else:
-        x, y, sound = _answer(_detached_unless_nested(rest))
-        tensors, g = cleaned(_detached_unless_nested(rest[:-3]), sound), choose(sound, g, 0)
-        x = choose(sound, x, STAND_IN)
+        *tensors, x, y, status = _detached_unless_nested(rest)
+        if (sound := _sound(status)) is not None:
+            tensors, x = cleaned(tensors, sound), choose(sound, x, STAND_IN)
+            g, y = choose(sound, g, 0), choose(sound, y, 0)
         v, mu = adjoint((layout, True, h is not None), [g, sides, codes, x, y, *tensors, *aims])
 
     problem = Problem.unflatten(layout, tensors)
@@ -136,10 +138,10 @@ def pull_back(
     return [each if need else None for each, need in zip(pulled, needs, strict=True)]
 
 
-def _answer(kept: Tensors) -> tuple[Tensor, Tensor, Tensor]:
-    x, y, status = kept[-3:]
+def _sound(status: Tensor) -> Tensor | None:
+    """The samples that are finite, or None if all are known to be."""
     sound = status != int(Status.NOT_FINITE)
-    return choose(sound, x, 0), choose(sound, y, 0), sound
+    return sound if is_opaque(status) or maybe(~sound) else None
 
 
 def _detached_unless_nested(tensors: Tensors) -> Tensors:

@@ -43,8 +43,9 @@ class DykstraProjection(nn.Module):
         super().__setstate__({**state, "_plan": Plan()})
 
     def forward(self, z: Tensor, *more: ConvexSet) -> Tensor:
-        if not (more or torch.compiler.is_compiling()) and self.divergence is None:
-            x = self._plan.point(z, self._modules["sets"]._modules.values(), self.options)  # type: ignore[union-attr]
+        if not (more or torch.compiler.is_compiling()):
+            sets = self._modules["sets"]._modules.values()  # type: ignore[union-attr]
+            x = self._plan.point(z, sets, self.divergence, self.options)
             if x is not None:
                 return x
         return running.point(

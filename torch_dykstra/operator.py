@@ -61,10 +61,11 @@ def solve(
     return Outcome(solution, [force.detach() for force in forces], records)
 
 
-def pull_back(problem: Problem, active: ActiveSet, g: Tensor) -> Tensor:
-    """The gradient of `z`, for a Euclidean projection onto a polyhedron. It is differentiable."""
+def pull_back(problem: Problem, z: Tensor, active: ActiveSet, g: Tensor) -> Tensor:
+    """The adjoint's `v`, with `z` in place of the problem's own. It is differentiable."""
     layout, (_, *tensors) = problem.flatten()
-    return _ADJOINT((layout, False, False), [g, active.sides, active.codes, g, *tensors])[0]
+    face = [each for each in active if each is not None]
+    return _ADJOINT((layout, active.x is not None, False), [g, *face, z, *tensors])[0]
 
 
 def _exactly(problem: Problem, settings: Settings) -> Solution:

@@ -8,17 +8,19 @@ edit can leave it stale.
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from . import operator
 from .backends import uses_device_routes
 from .call import Call
+from .divergences import KL
 from .internals import is_traced, is_transformed
 from .options import Options
+from .problem import LOGITS, Problem
 from .solution import ActiveSet, Settings
 from .solvers import choose
 
-_LARGEST = 2**14
+_LARGEST = 2**16
 """Entries in any one tensor. Beyond this the solve outweighs what a plan saves."""
 
 
@@ -26,88 +28,114 @@ class Plan:
     """It is made when a call repeats, so sets that change at every step pay only for a look."""
 
     def __init__(self) -> None:
-        self.known: tuple[Any, Any] = (None, None)
-        """A signature, and its `_Route`: None until it repeats, and False if there is none."""
+        self.known: tuple[Any, ...] = (None, [], None, None)
+        """A signature, views of its tensors, their bytes, and the `_Route`.
 
-    def point(self, z: Tensor, sets: Any, options: Options) -> Tensor | None:
+        That is None until the call repeats, and False if there is none.
+        """
+
+    def point(self, z: Tensor, sets: Any, divergence: Any, options: Options) -> Tensor | None:
         """The projection, or None if the general path must serve."""
         if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
             return None
-        tracking, (before, route) = torch.is_grad_enabled(), self.known
-        signature = _signature(z, sets, options, tracking)
-        if signature is None or signature != before:
-            self.known = signature, None
+        if divergence is not None and type(divergence) is not KL:
+            return None
+        tracking, (before, views, values, route) = torch.is_grad_enabled(), self.known
+        holders = sets if divergence is None else (*sets, divergence)
+        try:
+            signature, tensors = _signature(z, holders, options, tracking)
+            if signature != before:
+                views, values = [tensor.numpy() for tensor in tensors], None
+        except (TypeError, RuntimeError):  # sparse, bfloat16, or on another device
+            signature, views = None, []
+        now = [view.tobytes() for view in views]
+        if signature is None or now != values:
+            self.known = signature, views, now, None
             return None
         if route is None:
-            route = _route(z, tuple(sets), options) or False
-            self.known = signature, route
+            route = _route(z, tuple(sets), divergence, options) or False
+            self.known = signature, views, now, route
         if route is False:
             return None
-        x, _, sides, codes, status, _ = route.kernel.solve(z.numpy(force=True).reshape(route.shape))
-        if any(status.tobytes()):
+        found = route.kernel.solve(z.numpy(force=True).reshape(route.flat))
+        if any(found[4].tobytes()):
             return None
-        x = torch.from_numpy(x.reshape(z.shape).astype(route.dtype, copy=False))
-        return _Planned.apply(z, (route, x, sides, codes)) if tracking and z.requires_grad else x
+        if not (tracking and z.requires_grad):
+            return route.tensor(found[0])
+        x = _Planned.apply(z, (route, found))
+        return x if route.problem.plain else x.clone()  # The caller may change it in place.
 
 
-def _signature(z: Tensor, sets: Any, options: Options, tracking: bool) -> list[Any] | None:
+def _signature(
+    z: Tensor, holders: Any, options: Options, tracking: bool
+) -> tuple[list[Any] | None, list[Tensor]]:
+    """All that decides a call but the values of these tensors, or None if it needs no plan."""
     signature: list[Any] = [z.shape, z.dtype, options]
+    tensors: list[Tensor] = []
     if z.numel() > _LARGEST:
-        return None
-    for each in sets:
+        return None, []
+    for each in holders:
         state = each.__dict__
-        if state["_modules"] or each._built_in is not type(each):
-            return None
+        if state["_modules"] or (type(each) is not KL and each._built_in is not type(each)):
+            return None, []
         signature += (each, *map(id, state.values()))
-        for tensor in (*state["_buffers"].values(), *state["_parameters"].values()):
-            if tensor is None or (tracking and tensor.requires_grad) or tensor.numel() > _LARGEST:
-                return None
-            try:
-                array = tensor.numpy()
-            except (TypeError, RuntimeError):  # sparse, bfloat16, or on another device
-                return None
-            signature += (array.shape, array.dtype, array.tobytes())
-    return signature
+        tensors += (*state["_buffers"].values(), *state["_parameters"].values())
+    for tensor in tensors:
+        if tensor is None or (tracking and tensor.requires_grad) or tensor.numel() > _LARGEST:
+            return None, []
+        signature += (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype)
+    return signature, tensors
 
 
 class _Route:
-    def __init__(self, problem: Any, kernel: Any) -> None:
-        self.problem, self.kernel = problem, kernel
-        self.shape, self.dtype = tuple(problem.z.shape), problem.z.numpy().dtype
+    def __init__(self, problem: Problem, kernel: Any, shape: torch.Size) -> None:
+        self.problem, self.kernel, self.dtype = problem, kernel, problem.z.numpy().dtype
+        # NumPy reads a tuple far sooner than a `torch.Size`.
+        self.shape, self.flat = tuple(shape), tuple(problem.z.shape)
+
+    def tensor(self, array: Any) -> Tensor:
+        return torch.from_numpy(array.reshape(self.shape).astype(self.dtype, copy=False))
 
 
-def _route(z: Tensor, sets: tuple[nn.Module, ...], options: Options) -> _Route | None:
+def _route(z: Tensor, sets: tuple[Any, ...], divergence: Any, options: Options) -> _Route | None:
     if options.wants_cycles(False) or options.gradient != "exact" or not z.numel():
         return None
-    call = Call.checked(z, sets, None)  # type: ignore[arg-type]
+    call = Call.checked(z, sets, divergence)
     if call.z.dtype != z.dtype:
         return None
     with torch.inference_mode(False):
         problem = call.snapshot().problem().with_one_batch_axis().without_empty_rows()
     solver = choose.first_solver(problem)
-    if not hasattr(solver, "bind"):
+    # Only for these two is the adjoint's answer the gradient of z.
+    if not (hasattr(solver, "bind") and (problem.plain or problem.objective.kind == LOGITS)):
         return None
     precision = operator.precision(problem.flatten()[1])
     settings = Settings(options.tolerance(z.dtype), precision, options.max_cycles)
-    return _Route(problem, solver.bind(problem, settings))
+    kernel = solver.bind(problem, settings)
+    return kernel and _Route(problem, kernel, z.shape)
 
 
 class _Planned(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, z: Tensor, found: tuple[Any, ...]) -> Tensor:
-        ctx.route, x, ctx.sides, ctx.codes = found
+    def forward(ctx: Any, z: Tensor, solved: tuple[_Route, Any]) -> Tensor:
+        route, (point, ctx.y, ctx.sides, ctx.codes, _, _) = solved
+        ctx.route, x = route, route.tensor(point)
+        if not route.problem.plain:
+            ctx.save_for_backward(z, x)
         return x
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
         route = ctx.route
+        kept = [] if route.problem.plain else [t.reshape(route.flat) for t in ctx.saved_tensors]
         if not (torch.is_grad_enabled() or is_transformed() or is_traced(g)):
-            v, _, unsolved = route.kernel.adjoint(
-                g.numpy(force=True).reshape(route.shape), ctx.sides, ctx.codes
-            )
+            point = [x.numpy() for x in kept[1:]]
+            given = g.numpy(force=True).reshape(route.flat)
+            v, _, unsolved = route.kernel.adjoint(given, ctx.sides, ctx.codes, None, *point)
             if unsolved is None or not any(unsolved.tobytes()):
-                return torch.from_numpy(v.reshape(g.shape).astype(route.dtype, copy=False)), None
+                return route.tensor(v), None
         active = ActiveSet(torch.from_numpy(ctx.sides), torch.from_numpy(ctx.codes))
-        return operator.pull_back(route.problem, active, g.reshape(route.shape)).reshape(
-            g.shape
-        ), None
+        z = flat = g.reshape(route.flat)
+        if kept:
+            z, active = kept[0], ActiveSet(*active[:2], kept[1], torch.from_numpy(ctx.y).to(g))
+        return operator.pull_back(route.problem, z, active, flat).reshape(route.shape), None

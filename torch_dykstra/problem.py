@@ -277,7 +277,10 @@ class Problem:
         """Some of the samples of a problem that has one batch axis, and no user's module."""
         (layout, tensors), count = self.flatten(), len(self.z)
         pairs = zip(tensors, self.ranks(), strict=True)
-        chosen = [t[samples] if t.ndim == rank and len(t) == count else t for t, rank in pairs]
+        chosen = [
+            t.index_select(0, samples) if t.ndim == rank and len(t) == count else t
+            for t, rank in pairs
+        ]
         return Problem.unflatten(layout, chosen)
 
 

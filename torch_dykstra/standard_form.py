@@ -73,7 +73,9 @@ def stack_intervals(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         lower = spread(each.set.lower, z, -math.inf, shape)
         upper = spread(each.set.upper, z, math.inf, shape)
         offset = spread(each.offset, z, 0.0, shape)
-        blocks.append((lower - offset, upper - offset, offset.abs()))
+        if each.offset is not None:
+            lower, upper, offset = lower - offset, upper - offset, offset.abs()
+        blocks.append((lower, upper, offset))
     if not blocks:
         return (z.new_zeros(1, 0, dtype=torch.float64),) * 3
     lower, upper, offset = (_concatenate(parts) for parts in zip(*blocks, strict=True))

@@ -92,9 +92,9 @@ class LinearMap(NamedTuple):
 
     def norms(self) -> Tensor:
         """The length of each row, in float64."""
-        squares = precise(self.matrix).square()
-        sparse = self.indices
-        sums = squares.sum(-1) if sparse is None else _add_at(sparse[0], squares, self.height)
+        if self.indices is None:
+            return torch.linalg.vector_norm(precise(self.matrix), dim=-1)
+        sums = _add_at(self.indices[0], precise(self.matrix).square(), self.height)
         # The root's derivative at a row of zeros would be NaN.
         return sums.masked_fill(sums == 0, 1).sqrt() * (sums != 0)
 

@@ -44,7 +44,7 @@ class TensorHolder(nn.Module):
             super().__setattr__(name, value)
 
     def __getattr__(self, name: str) -> Any:
-        found = super().__getattr__(name)
+        found: Any = super().__getattr__(name)
         if name in self._infinities and is_opaque(found):
             return self._with_infinities(name, found)
         if name in self._infinities or name == "parametrizations":

@@ -17,6 +17,11 @@ class AsRows:
         self.solver, self.__name__ = solver, solver.__name__
         self.applies = applies or solver.applies
 
+    def bind(self, problem: Problem, settings: Settings) -> Any:
+        """The solver's kernel, if it has one that takes the problem as it stands."""
+        fits = problem.rates is None and hasattr(self.solver, "bind")
+        return self.solver.bind(problem, settings) if fits else None
+
     def solve(self, problem: Problem, settings: Settings) -> Solution:
         if problem.rates is None:
             return self.solver.solve(problem, settings)

@@ -12,6 +12,7 @@ from .jit import kernel, step
 from .pointers import Pointer, floats, new_arena, release, samples
 from .tasks import claim
 from .tiles import AT_LOWER, AT_UPPER, DISTANT
+from .vectors import LANES, load, store, total, where
 from .working_set import (
     SHARED,
     SIZE,
@@ -85,8 +86,10 @@ def project(
 
 @step
 def _take(out: Pointer, given: Pointer, columns: int, first: int, last: int) -> None:
-    for p in range(last - first):
-        out[first + p] = given[p if columns > 1 else 0]
+    for p in range(last - first if columns > 1 else 0):
+        out[first + p] = given[p]
+    for p in range(0 if columns > 1 else last - first):
+        out[first + p] = given[0]
 
 
 @step
@@ -161,7 +164,8 @@ def _report_point(work: WorkingSet, state: State, x: Pointer, multipliers: Point
     limit, is_sound = 0.0, True
     for j in range(work.width):
         x[j] = state.x[j]
-        limit += 1e7 * (abs(state.x[j]) + abs(state.z[j]))
+    for j in range(0, work.width, LANES):
+        limit += 1e7 * total(abs(load(state.x, j)) + abs(load(state.z, j)))
     for p in range(work.height):
         multipliers[p] = state.multipliers[p] * work.scales[p]
         is_sound &= abs(state.multipliers[p]) <= limit
@@ -170,11 +174,12 @@ def _report_point(work: WorkingSet, state: State, x: Pointer, multipliers: Point
 
 @step
 def _report_face(work: WorkingSet, state: State, sides: Pointer, codes: Pointer) -> None:
-    for p in range(work.height + work.width):
-        side = state.sides[p]
-        if state.low[p] == state.high[p]:
-            side = -1.0 if state.multipliers[p] < 0 else 1.0
-        if p < work.height:
-            sides[p] = side
-        else:
-            codes[p - work.height] = AT_UPPER * (side > 0) + AT_LOWER * (side < 0)
+    for p in range(0, work.constraints, LANES):
+        sign = where(load(state.multipliers, p) < 0, -1, 1)
+        is_equality = load(state.low, p) == load(state.high, p)
+        store(state.sides, p, where(is_equality, sign, load(state.sides, p)))
+    for p in range(work.height):
+        sides[p] = state.sides[p]
+    for j in range(work.width):
+        side = state.sides[work.height + j]
+        codes[j] = AT_UPPER * (side > 0) + AT_LOWER * (side < 0)

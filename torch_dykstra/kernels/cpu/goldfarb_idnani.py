@@ -40,7 +40,7 @@ from .working_set import (
     SIZE,
     WorkingSet,
     append,
-    multiply,
+    evaluate,
     multiply_transposed,
     padded,
     reduce,
@@ -147,7 +147,7 @@ def _crash_start(work: WorkingSet, state: State) -> None:
         state.sides[p], state.allowance[p] = 1 if state.values[p] > state.high[p] else -1, np.inf
         append(work, p, pivot)
         _tighten(work, state, counts[SIZE] - 1, counts[FIRST], counts[LAST])
-    solve_upper(work, state.travel, state.direction)
+    solve_upper(work, state.travel, counts[SHARED], counts[SIZE], state.direction)
     for j in range(counts[SHARED], counts[SIZE]):
         _shift(state, work.members[j], state.direction[j])
 
@@ -155,8 +155,8 @@ def _crash_start(work: WorkingSet, state: State) -> None:
 @inline
 def _find_direction(work: WorkingSet, state: State, p: int) -> float:
     """How the members' multipliers must give way to row `p`'s. Returns its pivot."""
-    pivot = reduce(work, p)
-    solve_upper(work, work.factor[work.counts[SIZE]], state.direction)
+    pivot, size = reduce(work, p), work.counts[SIZE]
+    solve_upper(work, work.factor[size], work.counts[SHARED], size, state.direction)
     return pivot
 
 
@@ -225,11 +225,15 @@ def _drop_constraints(work: WorkingSet, state: State) -> None:
 @step
 def _find_shared_multipliers(work: WorkingSet, state: State) -> None:
     """They never leave, so they can wait until the round's end."""
-    for j in range(work.counts[SHARED] - 1, -1, -1):
+    shared = work.counts[SHARED]
+    for j in range(shared):
         carried = splat_wide(0)
-        for i in range(0, work.constraints, WIDE):
+        for i in range(work.counts[FIRST], work.counts[LAST], WIDE):
             carried = carried + load_wide(work.table[j], i) * load_wide(state.change, i)
-        _shift(state, work.members[j], (state.travel[j] - total(carried)) * work.factor[j][j])
+        state.travel[j] -= total(carried)
+    solve_upper(work, state.travel, 0, shared, state.direction)
+    for j in range(shared):
+        _shift(state, work.members[j], state.direction[j])
 
 
 @step
@@ -258,21 +262,6 @@ def _update_point(work: WorkingSet, state: State, is_first: bool, tol: float) ->
         store(state.multipliers, p, load(state.multipliers, p) + where(side != 0, error, 0))
         inside &= not any_of(~((low <= x) & (x <= high)))
     return inside
-
-
-@step
-def _measure(work: WorkingSet, state: State) -> float:
-    """Find the constraints' values, and a cheap lower bound on their terms. Returns max |x|."""
-    multiply(work, state.x, state.values, False)
-    least, most = splat(state.x, np.inf), splat(state.x, 0)
-    for j in range(0, work.width, LANES):
-        size = abs(load(state.x, j))
-        least = minimum(where(load(LANE, 0) + j < work.width, size, np.inf), least)
-        most = maximum(size, most)
-    floor = -largest(-least)
-    for p in range(0, padded(work.constraints), LANES):
-        store(state.terms, p, maximum(abs(load(state.values, p)), load(work.sums, p) * floor))
-    return largest(most)
 
 
 @step
@@ -308,7 +297,11 @@ def solve(
     starting point excuse their misses too.
     """
     added, polishes, moved = 0, 0, np.inf
-    state.longest[0] = _measure(work, state)  # which stands in for the terms of the first round
+    evaluate(work, state.x, state.low, state.high, state.values, state.terms)
+    size = splat(state.x, 0)
+    for j in range(0, work.width, LANES):
+        size = maximum(abs(load(state.x, j)), size)
+    state.longest[0] = largest(size)  # the move from 0 to the start counts as a step
     for p in range(0, work.constraints * lenient, LANES):
         store(state.excused, p, load(state.terms, p))
     for turn in range(_ROUNDS):
@@ -328,12 +321,7 @@ def solve(
         polishes, moved = polishes + (state.longest[0] >= 1e-3 * moved), state.longest[0]
         level = tol if polishes else min(0.1 * tol, 1e-8) if lenient else aim(tol)
         inside = _update_point(work, state, is_plain and turn == 0, level)
-        _measure(work, state)
-        if inside and _all_hold(work, state, level):
-            return added
-        multiply(work, state.x, state.terms, True)
-        if lenient:
-            multiply(work, state.z, state.excused, True)
+        evaluate(work, state.x, state.low, state.high, state.values, state.terms)
         if inside and _all_hold(work, state, level):
             return added
         if polishes > _POLISHES:

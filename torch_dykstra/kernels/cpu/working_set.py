@@ -5,7 +5,9 @@ Vectors over constraints, and over variables, are padded with zeros to whole wid
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .jit import inline, step
 from .pointers import Arena, Pointer, Table, floats, integers, new_table
@@ -29,8 +31,6 @@ class WorkingSet(NamedTuple):
     """The transpose of `rows`."""
     scales: Pointer
     """What each row was multiplied by."""
-    sums: Pointer
-    """Of the magnitudes in each of A's rows."""
     members: Pointer
     table: Table
     """Row j: the products of every constraint with the j-th orthonormal direction."""
@@ -57,7 +57,7 @@ def _cache_rows(constraints: int) -> int:
 def new_working_set(arena: Arena, height: int, width: int, boxed: bool, shared: bool) -> WorkingSet:
     constraints = height + width * boxed
     across, most = padded(constraints), min(constraints, width) + 1
-    longest, slots = padded(max(constraints, width) + 1), _cache_rows(constraints) * shared
+    longest, slots = padded(max(constraints, width) + 4), _cache_rows(constraints) * shared
     rows, columns = new_table(arena, constraints, padded(width)), new_table(arena, width, across)
     counts, scales = integers(arena, 5), floats(arena, across)
     counts[LAST] = across
@@ -71,7 +71,6 @@ def new_working_set(arena: Arena, height: int, width: int, boxed: bool, shared: 
         rows,
         columns,
         scales,
-        floats(arena, across),
         integers(arena, most),
         new_table(arena, most, across),
         new_table(arena, most, padded(most)),
@@ -86,14 +85,13 @@ def new_working_set(arena: Arena, height: int, width: int, boxed: bool, shared: 
 def take_matrix(work: WorkingSet, matrix: Pointer) -> None:
     width = work.width
     for i in range(work.height):
-        row, squares, sums = work.rows[i], splat(matrix, 0), splat(matrix, 0)
+        row, squares = work.rows[i], splat(matrix, 0)
         for j in range(0, width, LANES):
             entries = load_some(matrix, i * width + j, width - j, matrix)
             store(row, j, entries)
-            squares, sums = squares + entries * entries, sums + abs(entries)
+            squares = squares + entries * entries
         length = total(squares)
         scale = work.scales[i] = 1.0 if length == 0 else 1 / math.sqrt(length) + length * 0
-        work.sums[i] = total(sums) * scale
         for j in range(width):
             row[j] = work.columns[j][i] = row[j] * scale
 
@@ -113,13 +111,9 @@ def share(work: WorkingSet, common: Pointer) -> None:
 
 
 @inline
-def _pick(work: WorkingSet, weights: Pointer, first: int, last: int) -> int:
-    """List the weights that are not zero, and return how many there are."""
-    count = 0
-    for j in range(first, last):
-        work.picks[count], work.weights[count] = j, weights[j]
-        count += weights[j] != 0
-    return count
+def _four_picks(work: WorkingSet, rows: Table, j: int) -> tuple[Pointer, ...]:
+    picks = work.picks
+    return rows[picks[j]], rows[picks[j + 1]], rows[picks[j + 2]], rows[picks[j + 3]]
 
 
 @step
@@ -131,29 +125,58 @@ def _combine(
     out: Pointer,
     absolute: bool,
 ) -> None:
-    count, picks, weight = _pick(work, weights, 0, shape[0]), work.picks, work.weights
-    picks[count], weight[count] = 0, 0.0
+    """Whole rows at a time, which is the order in which the cache fetches them."""
+    count, picked = 0, work.weights
+    for j in range(shape[0]):
+        work.picks[count], picked[count] = j, abs(weights[j]) if absolute else weights[j]
+        count += weights[j] != 0
+    for j in range(count, count + 3):
+        work.picks[j], picked[j] = 0, 0.0
     for i in range(0, shape[1], WIDE):
-        even = odd = splat_wide(0)
-        if absolute:
-            for j in range(count):
-                even = even + abs(load_wide(rows[picks[j]], i)) * abs(weight[j])
-        else:
-            for j in range(0, count, 2):
-                even = even + load_wide(rows[picks[j]], i) * weight[j]
-                odd = odd + load_wide(rows[picks[j + 1]], i) * weight[j + 1]
-        store(out, i, even + odd)
-
-
-@inline
-def multiply(work: WorkingSet, x: Pointer, out: Pointer, absolute: bool) -> None:
-    """A x, or |A| |x|, over every constraint."""
-    _combine(work, x, work.columns, (work.width, work.constraints), out, absolute)
+        store(out, i, splat_wide(0))
+    for j in range(0, count, 4):
+        a, b, c, d = _four_picks(work, rows, j)
+        p, q, r, s = picked[j], picked[j + 1], picked[j + 2], picked[j + 3]
+        for i in range(0, shape[1], LANES):
+            e, f, g, h = load(a, i), load(b, i), load(c, i), load(d, i)
+            if absolute:
+                e, f, g, h = abs(e), abs(f), abs(g), abs(h)
+            store(out, i, load(out, i) + e * p + f * q + g * r + h * s)
 
 
 @inline
 def multiply_transposed(work: WorkingSet, y: Pointer, out: Pointer, absolute: bool) -> None:
+    """Aᵀy, or |A|ᵀ|y|."""
     _combine(work, y, work.rows, (work.constraints, work.width), out, absolute)
+
+
+@step
+def evaluate(
+    work: WorkingSet, x: Pointer, low: Pointer, high: Pointer, values: Pointer, terms: Pointer
+) -> None:
+    """A x and |A| |x|, for the constraints that have a finite bound."""
+    count, picks = 0, work.picks
+    for p in range(work.height):
+        picks[count], values[p], terms[p] = p, 0.0, 0.0
+        count += (low[p] > -np.inf) | (high[p] < np.inf)
+    for j in range(count, count + 3):
+        picks[j] = 0
+    for j in range(0, count, 4):
+        a, b, c, d = _four_picks(work, work.rows, j)
+        first = second = third = fourth = splat(x, 0), splat(x, 0)
+        for i in range(0, work.width, LANES):
+            first, second = _gain(first, a, x, i), _gain(second, b, x, i)
+            third, fourth = _gain(third, c, x, i), _gain(fourth, d, x, i)
+        for k, (value, size) in enumerate((first, second, third, fourth)):
+            values[picks[j + k]], terms[picks[j + k]] = total(value), total(size)
+    for p in range(work.height, work.constraints):
+        values[p], terms[p] = x[p - work.height], abs(x[p - work.height])
+
+
+@inline
+def _gain(sums: Any, row: Pointer, x: Pointer, i: int) -> Any:
+    product = load(row, i) * load(x, i)
+    return sums[0] + product, sums[1] + abs(product)
 
 
 @step
@@ -183,7 +206,7 @@ def reduce(work: WorkingSet, p: int) -> float:
     slot = p if p < slots else p % max(slots, 1)
     start = work.cache[slot] if slots else work.table[size]
     if not slots or work.cached[slot] != p + 1:
-        multiply(work, work.rows[p], start, False)
+        _combine(work, work.rows[p], work.columns, (work.width, work.constraints), start, False)
         if slots:
             work.cached[slot] = p + 1
             _orthogonalise(work, p, 0, shared, start, start)
@@ -240,13 +263,13 @@ def remove(work: WorkingSet, place: int) -> None:
 
 
 @step
-def solve_upper(work: WorkingSet, given: Pointer, out: Pointer) -> None:
-    """L⁻ᵀ given, for the members that are not shared."""
-    size, shared, rest = work.counts[SIZE], work.counts[SHARED], work.weights
-    for i in range(shared & -LANES, size, LANES):
+def solve_upper(work: WorkingSet, given: Pointer, first: int, last: int, out: Pointer) -> None:
+    """L⁻ᵀ given, for the block of these members."""
+    rest = work.weights
+    for i in range(first & -LANES, last, LANES):
         store(rest, i, load(given, i))
-    for j in range(size - 1, shared - 1, -1):
+    for j in range(last - 1, first - 1, -1):
         row = work.factor[j]
         found = out[j] = rest[j] * row[j]
-        for i in range(shared & -LANES, j, LANES):
+        for i in range(first & -LANES, j, LANES):
             store(rest, i, load(rest, i) - load(row, i) * found)

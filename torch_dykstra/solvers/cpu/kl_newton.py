@@ -16,7 +16,7 @@ from ...linalg.maps import SUM, LinearMap
 from ...problem import ENTROPY, LOGITS, Objective, Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
 from ...standard_form import stack_intervals, stack_matrices
-from .arrays import table, tensors
+from .arrays import array, table, tensors
 from .lines import grouped
 
 _MOST_ROWS = 4096
@@ -40,8 +40,8 @@ class _Matrix(NamedTuple):
     factor: int
     """Those in factorising the Hessian."""
 
-    def by_row(self, tensor: Tensor) -> ndarray:
-        return table(tensor).take(self.order, 1)
+    def by_row(self, values: ndarray) -> ndarray:
+        return values.astype(np.float64, copy=False).take(self.order, 1)
 
     def restored(self, values: ndarray) -> ndarray:
         return values.take(self.order.argsort(), 1)
@@ -74,37 +74,65 @@ def _analysed(matrix: LinearMap, width: int) -> _Matrix:
     return _Matrix(pattern, values, row_order, len(rows) + 1, int(widths @ widths) // 4)
 
 
+class Kernel:
+    """A problem's rows as arrays, and its bounds too if there are `settings` to solve it with."""
+
+    def __init__(self, problem: Problem, settings: Settings | None = None) -> None:
+        self.matrix = matrix = _matrix(problem)
+        if settings is None:
+            return
+        box, groups = problem.box(), (problem.z.shape[:1], problem.z.shape[1:])
+        lower, upper = grouped(box.lower, groups, 0.0), grouped(box.upper, groups, math.inf)
+        if lower.shape[1] != upper.shape[1]:
+            lower, upper = (each.copy() for each in np.broadcast_arrays(lower, upper))
+        self.rows = [matrix.by_row(array(each)) for each in stack_intervals(problem)[:2]]
+        start = table(None) if settings.start is None else matrix.by_row(array(settings.start))
+        # Sweeps get about the time of one Newton step.
+        effort = 10 + matrix.factor // matrix.product, settings.max_cycles, settings.slack
+        self.rest = lower.clip(min=0.0), upper, start, *effort
+
+    def solve(self, z: ndarray) -> tuple[ndarray, ...]:
+        """From logits."""
+        matrix, logits = self.matrix, _flat(z)
+        count, height = len(z), len(matrix.order)
+        x, codes = np.empty_like(logits), np.empty(logits.shape, np.int8)
+        y, sides = np.empty((count, height)), np.empty((count, height), np.int8)
+        status, cycles = np.empty(count, np.int64), np.empty(count, np.int64)
+        given = matrix.pattern, matrix.values, *self.rows, logits, *self.rest
+        seconds = 1e-9 * (100 * matrix.product + 4 * matrix.factor)
+        outputs = x, codes, y, sides, status, cycles
+        threads.run(kl_newton.project, math.ceil(count / LANES), seconds, *given, *outputs)
+        by_row = matrix.restored(y), matrix.restored(sides)
+        return x.reshape(z.shape), *by_row, codes.reshape(z.shape), status, cycles
+
+    def adjoint(
+        self, g: ndarray, sides: ndarray, codes: ndarray, h: ndarray | None, x: ndarray
+    ) -> tuple[ndarray, ndarray, ndarray]:
+        matrix, force, count = self.matrix, _flat(g), len(g)
+        weights = _flat(np.where(codes, 0, x) if np.count_nonzero(codes) else x)
+        gaps = np.zeros((1, sides.shape[1])) if h is None else matrix.by_row(h)
+        v, mu, unsolved = np.empty_like(force), np.empty(sides.shape), np.empty(count, bool)
+        given = matrix.pattern, matrix.values, weights, matrix.by_row(sides), force, gaps
+        seconds = 1e-9 * (30 * matrix.product + matrix.factor)
+        outputs = v, mu, unsolved.view(np.int8)
+        threads.run(kl_newton.adjoint, math.ceil(count / LANES), seconds, *given, *outputs)
+        return v.reshape(g.shape), matrix.restored(mu), unsolved
+
+
+bind = Kernel
+
+
+def _flat(values: ndarray) -> ndarray:
+    return np.ascontiguousarray(values, np.float64).reshape(len(values), -1)
+
+
 def solve(problem: Problem, settings: Settings) -> Solution:
-    z, box, matrix = problem.z, problem.box(), _matrix(problem)
-    logits = table(z if problem.objective.kind == LOGITS else z.double().log())
-    groups = z.shape[:1], z.shape[1:]
-    lower, upper = grouped(box.lower, groups, 0.0), grouped(box.upper, groups, math.inf)
-    if lower.shape[1] != upper.shape[1]:
-        lower, upper = (each.copy() for each in np.broadcast_arrays(lower, upper))
-    low, high = map(matrix.by_row, stack_intervals(problem)[:2])
-    count, height, product, factor = len(z), len(matrix.order), matrix.product, matrix.factor
-    x, codes = np.empty_like(logits), np.empty(logits.shape, np.int8)
-    y, sides = np.empty((count, height)), np.empty((count, height), np.int8)
-    status, cycles = np.empty(count, np.int64), np.empty(count, np.int64)
-    start = table(None) if settings.start is None else matrix.by_row(settings.start)
-    # Sweeps get about the time of one Newton step.
-    effort = start, 10 + factor // product, settings.max_cycles, settings.slack
-    given = matrix.pattern, matrix.values, low, high, logits, lower.clip(min=0.0), upper, *effort
-    seconds = 1e-9 * (100 * product + 4 * factor)
-    outputs = x, codes, y, sides, status, cycles
-    threads.run(kl_newton.project, math.ceil(count / LANES), seconds, *given, *outputs)
-    found = matrix.restored(y), matrix.restored(sides), codes.reshape(z.shape), status, cycles
-    return Solution._make(tensors(z.dtype, x.reshape(z.shape), *found))
+    z = problem.z
+    logits = array(z if problem.objective.kind == LOGITS else z.double().log())
+    return Solution._make(tensors(z.dtype, *Kernel(problem, settings).solve(logits)))
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
     assert active.x is not None
-    matrix, count, force = _matrix(problem), len(g), table(g)
-    height, product, factor = len(matrix.order), matrix.product, matrix.factor
-    weights = table(active.x.masked_fill(active.codes != 0, 0))
-    gaps = np.zeros((1, height)) if h is None else matrix.by_row(h)
-    v, mu, unsolved = np.empty_like(force), np.empty((count, height)), np.empty(count, bool)
-    given = matrix.pattern, matrix.values, weights, matrix.by_row(active.sides), force, gaps
-    seconds, outputs = 1e-9 * (30 * product + factor), (v, mu, unsolved.view(np.int8))
-    threads.run(kl_newton.adjoint, math.ceil(count / LANES), seconds, *given, *outputs)
-    return Adjoint._make(tensors(g.dtype, v.reshape(g.shape), matrix.restored(mu), unsolved))
+    face = array(active.sides), array(active.codes), h if h is None else array(h), array(active.x)
+    return Adjoint._make(tensors(g.dtype, *Kernel(problem).adjoint(array(g), *face)))

@@ -63,10 +63,12 @@ def run(
     x, found = loop.run()
     broken = loop.status == Status.NOT_FINITE
     records = [] if loop.record is None else loop.history(loop.record, broken)
-    y, sides = choose(~broken, found.y, 0).to(dtype), choose(~broken, found.sides, 0)
+    y, sides = found.y, found.sides
+    if maybe(broken):
+        x, y, sides = choose(~broken, x, math.nan), choose(~broken, y, 0), choose(~broken, sides, 0)
     return [
-        choose(~broken, x, math.nan).to(dtype),
-        y,
+        x.to(dtype, copy=True),
+        y.to(dtype),
         sides,
         choose(loop.status <= Status.MAX_CYCLES, found.codes, 0),
         loop.status,
@@ -104,7 +106,8 @@ class Loop:
         self.cycles = self.refusals = torch.zeros_like(self.status)
         self.running, self.all_running = torch.ones_like(size, dtype=torch.bool), True
         self.lost = ~self.running
-        self.accepted: tuple[Tensor, Multipliers] | None = None
+        self.accepted: Tensor | None = None
+        self.certified: Multipliers | None = None
         self._stop(~size.isfinite(), Status.NOT_FINITE)
         # A step size that is too long diverges, and is stopped while the dtype still holds it.
         self.ceiling = (1024 * size).clamp(min=1e19 if settings.precision > 1e-10 else 1e150)
@@ -133,10 +136,9 @@ class Loop:
             empty[doubtful] = self._prove_empty(self.given.select(doubtful.nonzero()[:, 0]))
         if pause < budget and look(running := met | (doubtful & ~empty)):
             end = cycles.run(running, budget)
-        self.state, x, status, self.cycles, self.lost = end
+        self.state, self.accepted, status, self.cycles, self.lost = end
         status = status.masked_fill(status == Status.FEASIBLE, Status.MAX_CYCLES)
         self.status = status.masked_fill(empty, Status.INFEASIBLE)
-        self.accepted = x, self.system.multipliers(self.state.increments)
 
     def _cycle(self) -> None:
         budget = self.options.max_cycles
@@ -205,9 +207,9 @@ class Loop:
             self._stop(self._empty, Status.INFEASIBLE)
 
     def _accept(self, mask: Tensor, x: Tensor, found: Multipliers) -> None:
-        if self.accepted is not None:
-            x, found = choose(mask, x, self.accepted[0]), self.accepted[1].unless(mask, found)
-        self.accepted = x, found
+        if self.accepted is not None and self.certified is not None:
+            x, found = choose(mask, x, self.accepted), self.certified.unless(mask, found)
+        self.accepted, self.certified = x, found
 
     @cached_property
     def _empty(self) -> Tensor:
@@ -236,16 +238,13 @@ class Loop:
         x = self.system.geometry.point(self.state.u)
         if self.accepted is None:
             return x
-        accepted = self.accepted[0].detach() + (x - x.detach())
+        accepted = self.accepted.detach() + (x - x.detach())
         return choose(self.status <= Status.FEASIBLE, accepted, x)
 
     def _answer(self) -> tuple[Tensor, Multipliers]:
         x, geometry = self._point(), self.system.geometry
         with torch.no_grad():
-            converged, found = (
-                self.status == Status.CONVERGED,
-                None if self.accepted is None else self.accepted[1],
-            )
+            converged, found = self.status == Status.CONVERGED, self.certified
             if found is None or maybe(~converged):
                 rest = self.system.multipliers(self.state.increments)
                 found = rest if found is None else rest.unless(converged, found)
