@@ -45,6 +45,11 @@ _from_csr = _private("_convert_indices_from_csr_to_coo", _csr_indices)
 _saving_hooks = _private("_C._autograd._top_saved_tensors_default_hooks", lambda _: True)
 
 
+def bare_apply(function: Any) -> Any:
+    """`function.apply` without its wrapper for `torch.func`, whose cost shows in a small call."""
+    return getattr(super(torch.autograd.Function, function), "apply", function.apply)
+
+
 def is_transformed() -> bool:
     """Whether `torch.func` or forward mode is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0

@@ -14,7 +14,7 @@ from . import operator
 from .backends import uses_device_routes
 from .call import Call
 from .divergences import KL
-from .internals import is_traced, is_transformed
+from .internals import bare_apply, is_traced, is_transformed
 from .options import Options
 from .problem import LOGITS, Problem
 from .solution import ActiveSet, Settings
@@ -46,7 +46,7 @@ class Plan:
             signature, tensors = _signature(z, holders, options, tracking)
             if signature != before:
                 views, values = [tensor.numpy() for tensor in tensors], None
-        except (TypeError, RuntimeError):  # sparse, bfloat16, or on another device
+        except (TypeError, ValueError, RuntimeError):  # sparse, bfloat16, or on another device
             signature, views = None, []
         now = [view.tobytes() for view in views]
         if signature is None or now != values:
@@ -62,7 +62,7 @@ class Plan:
             return None
         if not (tracking and z.requires_grad):
             return route.tensor(found[0])
-        x = _Planned.apply(z, (route, found))
+        x = _apply_planned(z, (route, found))
         return x if route.problem.plain else x.clone()  # The caller may change it in place.
 
 
@@ -78,8 +78,10 @@ def _signature(
         state = each.__dict__
         if state["_modules"] or (type(each) is not KL and each._built_in is not type(each)):
             return None, []
-        signature += (each, *map(id, state.values()))
-        tensors += (*state["_buffers"].values(), *state["_parameters"].values())
+        signature.append(each)
+        signature += state.values()
+        tensors += state["_buffers"].values()
+        tensors += state["_parameters"].values()
     for tensor in tensors:
         if tensor is None or (tracking and tensor.requires_grad) or tensor.numel() > _LARGEST:
             return None, []
@@ -139,3 +141,6 @@ class _Planned(torch.autograd.Function):
         if kept:
             z, active = kept[0], ActiveSet(*active[:2], kept[1], torch.from_numpy(ctx.y).to(g))
         return operator.pull_back(route.problem, z, active, flat).reshape(route.shape), None
+
+
+_apply_planned = bare_apply(_Planned)

@@ -142,16 +142,21 @@ def _visit_row(sets: Sets, state: State, row: int, slot: int, value: Any, beta: 
 
 @step
 def _sweep_dense_rows(sets: Sets, state: State, block: Pointer, beta: Any) -> Any:
-    """One pass over x both takes a row's move and sums the next row."""
+    """x runs one move behind, so that a row's sum need not wait for the row before it."""
     x, n, row, slot, size = state.x, sets.n, block[ROW], block[SLOT], block[SIZE]
-    change, value = splat(x, 0), dot(sets, row, x, 0)
+    value = dot(sets, row, x, 0)
+    change = owed = splat(x, 0)
     for i in range(size):
-        move = _visit_row(sets, state, row + i, slot + i, value, beta)
-        this, following = (row + i) * n, (row + min(i + 1, size - 1)) * n
-        change, value = change + move * move, splat(x, 0)
+        before, this = (row + max(i - 1, 0)) * n, (row + i) * n
+        following = (row + min(i + 1, size - 1)) * n
+        early = overlap = splat(x, 0)
         for j in range(n):
-            moved = x[j] = x[j] - move * coefficient(sets, this + j)
-            value = value + moved * coefficient(sets, following + j)
+            entry = coefficient(sets, following + j)
+            moved = x[j] = x[j] - owed * coefficient(sets, before + j)
+            early, overlap = early + moved * entry, overlap + coefficient(sets, this + j) * entry
+        owed = _visit_row(sets, state, row + i, slot + i, value, beta)
+        change, value = change + owed * owed, early - owed * overlap
+    subtract(sets, row + size - 1, owed, x)
     return change
 
 
