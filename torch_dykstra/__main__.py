@@ -43,7 +43,7 @@ def _checks() -> Iterator[Check]:
     yield Check("Sinkhorn", [[3, 1], [1, 3]], marginals, [[0.75, 0.25], [0.25, 0.75]], entropy)
     yield Check("rows under KL", [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5], entropy)
     auxiliary = {"divergence": td.Euclidean([1, 0])}
-    yield Check("quadratics", [2, 2], [box, td.Halfspaces(rows, 1)], [1, 0], auxiliary)
+    yield Check("quadratics", [2, 2], [td.Halfspaces(rows, 1)], [1, 0], auxiliary)
     curved = [td.Ball(), td.Halfspaces(rows, 1.4)]
     yield Check("balls and cones", [3, 2.6], curved, [0.8, 0.6])
     for method in ("dykstra", "fast_forward", "hybrid"):

@@ -37,7 +37,7 @@ from .vectors import (
 )
 
 NEWTON_STEPS, _LINEAR_STEPS = 100, 3000
-_SWEEPS, _RELAXATION = 400, 1.6
+_SWEEPS, _RELAXATION, _BLOCK = 400, 1.6, 768
 
 
 class Dual(NamedTuple):
@@ -136,17 +136,23 @@ def _measure(
 
 
 @inline
-def _sweep_blocks(work: Work, height: int, accuracy: float) -> None:
-    """Sweep each block of neighbouring rows until it settles, so a hard spot delays no others."""
-    block = max(768, 8 * work.front)
-    for first in range(0, height, block):
-        _sweep(work, first, min(first + block, height), accuracy)
-    for seam in range(block, height, block):
-        _sweep(work, seam - block // 2, min(seam + block // 2, height), accuracy)
+def _sweep_blocks(work: Work, height: int, accuracy: float, credit: float) -> float:
+    """Sweep each block of neighbouring rows until it settles, so a hard spot delays no others.
+
+    One that does not settle costs `credit`, and one that does earns a little. Returns what is left.
+    """
+    block = max(_BLOCK, 8 * work.front)
+    blocks, seams = -(-height // block), (height - 1) // block
+    for i in range(blocks + seams):
+        first = i * block if i < blocks else (i - blocks) * block + block // 2
+        credit += 0.25 if _sweep(work, first, min(first + block, height), accuracy) else -1.0
+        if credit < 0:
+            break
+    return credit
 
 
 @step
-def _sweep(work: Work, first: int, last: int, accuracy: float) -> None:
+def _sweep(work: Work, first: int, last: int, accuracy: float) -> bool:
     """Over-relaxed cycles of Dykstra's algorithm, with the box met again after each row."""
     tiles, face, dual = work[:3]
     rows, point, x = face.rows, as_scalars(dual.point), as_scalars(dual.x)
@@ -166,8 +172,9 @@ def _sweep(work: Work, first: int, last: int, accuracy: float) -> None:
                     x[j] = _clip(moved, lower[j], upper[j])
         is_settled = not squares > accuracy * accuracy
         if is_settled and is_whole:
-            return
+            return True
         is_whole = is_settled or cycle % 8 == 0  # the others visit only the rows that moved
+    return False
 
 
 @inline
@@ -265,6 +272,9 @@ def maximise(work: Work, part: Component, tol: float, budget: int, queue: ndarra
     """From the guess in `change`. Returns the number of cycles, or 0 if it gave up."""
     tiles, face, dual = work[:3]
     (effort, patience), sweeps = _allowances(face, part.height), 0
+    # Slow sweeps mean ill conditioning, and a narrow front a cheap direct method.
+    is_narrow = work.front < 1000
+    credit = 2.0 if is_narrow else np.inf
     caution, length, peak, best, before, waited, is_stale = 0.2, 1.0, 0.0, np.inf, np.inf, 0, True
     for cycle in range(1, budget + 1):
         if is_stale:
@@ -272,14 +282,15 @@ def maximise(work: Work, part: Component, tol: float, budget: int, queue: ndarra
             _keep_change(tiles, dual, part)
         holds, miss, extent = _measure(face, dual, part.height, dual.x, aim(tol))
         # Over a plain box, sweeps are the cheaper way to find which of many rows are active.
-        if part.steps == 1 and part.height > 16 and (miss > 1e-3 * extent or length < 1):
+        may_sweep = part.steps == 1 and part.height > 16 and credit >= 0
+        if may_sweep and (miss > 1e-3 * extent or length < 1):
             start, sweeps = miss, sweeps + 1
-            _sweep_blocks(work, part.height, 2e-4 * miss)
+            credit = _sweep_blocks(work, part.height, 2e-4 * miss, credit)
             _try_change(tiles, face, dual, part)
             _keep_change(tiles, dual, part)
             holds, miss, extent = _measure(face, dual, part.height, dual.x, aim(tol))
-            # Slow sweeps mean ill conditioning, and a narrow front a cheap direct method.
-            if cycle == 1 and miss > 0.02 * start and part.height > 100 and work.front < 1000:
+            is_slow = cycle == 1 and miss > 0.02 * start and part.height > 100
+            if (is_slow and is_narrow) or (credit < 0 and part.height > _BLOCK):
                 break
         peak, is_stale = max(peak, extent), False
         if holds or miss <= 1e-13 * peak:
