@@ -69,9 +69,9 @@ class Part(CompositeSet):
             span = self._span(z)
             view = (*[static(size) for size in z.shape[z.ndim - span : -1]], static(len(places)))
             columns = _columns(places, z, span)
-            indices = torch.stack([torch.arange(len(columns), device=z.device), columns])
+            picks = torch.stack([torch.arange(len(columns), device=z.device), columns])
             ones = z.new_ones(columns.shape)
-            selection = LinearMap(ones, indices, math.prod(view), -span, span, SELECTION)
+            selection = LinearMap(ones, picks, math.prod(view), -span, span, SELECTION)
             return Constraint(Opaque(*convex[:3], view), selection, flattened(offset, view))
         if type(convex) is Rates:
             defaults = (math.inf, math.inf, 0.0)
