@@ -68,6 +68,7 @@ def refusal(capsys, *arguments):
     return capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TINY)
 def test_the_layer_and_the_peers_are_set_the_same_problem(name):
     workload = WORKLOADS[name](1, **TINY[name])

@@ -345,6 +345,7 @@ def test_copies_after_a_forward_pass(clone, form):
     assert twin.options == layer.options
 
 
+@pytest.mark.slow
 def test_long_training_keeps_memory_flat(route):
     steps = 10_000 if route == "kernels" else 100
     weight, z = nn.Parameter(random(3, 3)), random(2, 2, 3)

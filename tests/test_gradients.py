@@ -91,6 +91,7 @@ def test_first_derivatives(name, route):
     assert gradcheck(function, given, check_forward_ad=forward, fast_mode=route != "kernels")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SETS if name != "sparse"])
 def test_second_derivatives(name):
     torch.manual_seed(0)

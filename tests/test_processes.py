@@ -111,6 +111,7 @@ class Projections(torch.utils.data.Dataset):
         return results(self.models, 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_dataloader_workers(start, thread_count):
     thread_count(2)
@@ -131,6 +132,7 @@ def train_one_step(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel(tmp_path):
     torch.multiprocessing.spawn(train_one_step, (str(tmp_path),), nprocs=2)
     expected = [
@@ -196,6 +198,7 @@ print(x.tolist(), z.grad.tolist())
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_works_without_the_extras_and_with_nowhere_to_cache(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     unwanted = shutil.ignore_patterns(".*", "__pycache__", "runs", "build", "*.egg-info")

@@ -26,6 +26,7 @@ def eager_jacobians(model, z, extra):
     return torch.autograd.functional.jacobian(model, (z, extra))
 
 
+@pytest.mark.slow
 def test_inductor_with_a_changing_batch_size(model):
     compiled = torch.compile(model, fullgraph=True, dynamic=True)
     for batch in (5, 7, 2):
@@ -150,6 +151,7 @@ def test_solve(transform):
     assert_close(transform(diagnose)(random(4, 3)), diagnose(random(4, 3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jacrev, jacfwd])
 def test_transforms_inside_a_compiled_function(model, transform):
     assert_close(compiled(transform(model))(*inputs(2)), eager_jacobians(model, *inputs(2))[0])

@@ -88,6 +88,7 @@ def test_is_finite_for_amplitude_and_rate_limits_without_an_interior(method):
         assert_tight(td.solve(z, *sets, method=method, max_cycles=budget), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1e-8, 1e-5, 1e-2, 1.0])
 @pytest.mark.parametrize("kind", ["polyhedra", "equalities", "limits", "weighted"])
 def test_the_proof_does_not_trust_the_witness(kind, noise):

@@ -124,6 +124,7 @@ def test_does_not_vouch_for_what_float32_cannot_resolve():
     assert not result.converged and abs(result.x[0] - 1.1) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_divergence_is_not_convergence(dtype):
     q = torch.ones(2, dtype=dtype)

@@ -63,6 +63,7 @@ def test_matches_an_active_set_solver(steps, width, draws, rounded):
             assert ((lower <= x) & (x <= upper)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "width"), [(1, 3), (2, 9), (10, 11), (40, 1), (200, 2)])
 def test_gradients_match_finite_differences(steps, width):
     for seed in range(6):

@@ -161,6 +161,7 @@ def test_a_finished_run_is_left_as_it_is(finished):
     assert contents(finished) == before
 
 
+@pytest.mark.slow
 def test_timing_again_keeps_the_earlier_report(finished):
     before = report(finished)
     cli.main([f"--out={finished}", "--redo=timing"])
@@ -230,6 +231,7 @@ def test_slurm_tasks_that_share_a_folder_are_told_what_to_change(tmp_path, monke
         cli.main([f"--out={tmp_path}"])
 
 
+@pytest.mark.slow
 def test_a_middle_layer_file_in_amperes_and_a_folder_under_a_tilde(tmp_path, monkeypatch, capsys):
     for name in "HOME", "USERPROFILE":
         monkeypatch.setenv(name, str(tmp_path))

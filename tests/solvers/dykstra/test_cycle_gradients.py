@@ -98,6 +98,7 @@ def test_gradcheck(name):
     assert torch.autograd.gradgradcheck(project, inputs, fast_mode=True, atol=1e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["exact", "unrolled"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_textbook_cycle_has_the_same_gradient(name, gradient):
@@ -112,6 +113,7 @@ def test_every_method_has_the_same_gradient(method, gradient):
     agree(gradients(*case(name, method=method, gradient=gradient)), gradients(*case(name)), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -152,6 +154,7 @@ def test_backward_keeps_the_same_tensors_however_many_cycles_ran():
     assert saved(3) == saved(100) != []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -198,6 +201,7 @@ def test_checkpointing_and_inference_mode(name):
         close(project(*(t.clone() for t in inputs)), expected[0].detach())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "compiler"),
     [
