@@ -9,14 +9,14 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from copy import deepcopy
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import JITFunction, create_function_from_signature
+from triton.runtime.jit import JITFunction
 
 import torch_dykstra as td
 from benchmarks.device import CYCLES, route
@@ -59,10 +59,13 @@ def launches(name: str, dtype: torch.dtype, **options: Any) -> list[tuple[Any, .
 
 def resources(kernel: Any, arguments: Any, keywords: Any, target: GPUTarget) -> tuple[int, int]:
     """A thread's registers, and the bytes that it spills, compiled as that launch would have."""
-    backend = make_backend(target)
-    bound = create_function_from_signature(kernel.signature, kernel.params, backend)
-    options, *source = kernel._pack_args(backend, keywords, *bound(*arguments, **keywords))
-    code = triton.compile(ASTSource(kernel, *source), target, options.__dict__).asm
+    card = SimpleNamespace(
+        get_current_target=lambda: target,
+        get_current_device=lambda: target,  # It keys the cache of compiled kernels.
+        get_current_stream=lambda _: None,
+    )
+    with patch("triton.runtime.jit.driver", SimpleNamespace(active=card)):
+        code = kernel.warmup(*arguments, grid=(1,), **keywords).asm
     if target.backend == "hip":
         text, fields = code["amdgcn"], (r"\.vgpr_count:", r"\.private_segment_fixed_size:")
     else:

@@ -3,10 +3,10 @@
 import io
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
-import torch
 
 from torch_dykstra import __main__ as command
 
@@ -26,7 +26,7 @@ class Terminal(io.StringIO):
 def test_it_compiles_every_kernel_and_passes_its_checks():
     root = Path(__file__).parents[1]
     output = subprocess.check_output([sys.executable, "-c", AND_LIST_THE_REST], cwd=root, text=True)
-    assert f"torch {torch.__version__}" in output and "CPU: compiled kernels" in output
+    assert f"torch {version('torch')}" in output and "CPU: compiled kernels" in output
     assert output.endswith("All checks passed\nstatus 0 left []\n")
 
 

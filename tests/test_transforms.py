@@ -3,6 +3,7 @@
 import io
 
 import pytest
+import scipy.sparse
 import torch
 from networks import Actuators, Coupled, Polyhedron, inputs, random, value_and_gradients
 from torch.autograd import forward_ad
@@ -11,6 +12,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torch_dykstra as td
+from torch_dykstra.sets import holder
 
 pytestmark = pytest.mark.usefixtures("route")
 
@@ -149,6 +151,25 @@ def test_solve(transform):
         return result.x, result.status, result.converged, result.distance, result.violation
 
     assert_close(transform(diagnose)(random(4, 3)), diagnose(random(4, 3)))
+
+
+@pytest.mark.slow
+def test_a_compiled_diagnosis_where_dynamo_cannot_list_attributes(monkeypatch):
+    monkeypatch.setattr(holder, "DYNAMO_LISTS_ATTRIBUTES", False)
+    sets = (
+        td.Part(td.Monotone(increasing=False), [2, 0]),
+        td.Preimage(td.Ball(0.1), scipy.sparse.eye_array(9), ndim=2, shape=(3, 3)),
+        td.Simplex(dim=-2),
+        td.PositiveSemidefinite(floor=0.2),
+    )
+    divergence = td.KL(log_input=True)
+
+    def diagnose(z):
+        results = [td.solve(z, each, td.Box(-1, 1), method="map", max_cycles=1) for each in sets]
+        results += [td.solve(z, sets[2], divergence=divergence)]
+        return [(each.distance, each.violation) for each in results]
+
+    assert_close(compiled(diagnose)(random(4, 3, 3)), diagnose(random(4, 3, 3)))
 
 
 @pytest.mark.slow

@@ -51,8 +51,8 @@ class Call(NamedTuple):
         if divergence is None:
             return Problem(Objective(z), constraints, axes)
         axes = divergence._span(z, axes)
-        objective = divergence._objective(z, axes)
-        return Problem(Objective(*objective[:4], linear, objective.divergence), constraints, axes)
+        centre, kind, weights, hessian, _, own = divergence._objective(z, axes)
+        return Problem(Objective(centre, kind, weights, hessian, linear, own), constraints, axes)
 
     def snapshot(self) -> "Call":
         """A copy that later changes to the caller's tensors cannot reach."""

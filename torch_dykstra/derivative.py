@@ -61,7 +61,7 @@ def plan_of(layout: Layout) -> Plan:
 
 def keeps_x(problem: Problem) -> bool:
     learned = [each.map.matrix.requires_grad for each in problem.rows]
-    return bool(problem.curved) or not problem.plain or True in learned
+    return len(problem.curved) > 0 or not problem.plain or True in learned
 
 
 def keep(layout: Layout, inputs: Tensors, found: Solution, needs: Sequence[bool]) -> Tensors:

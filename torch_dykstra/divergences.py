@@ -71,8 +71,9 @@ class Euclidean(Divergence):
 
     def __init__(self, weights: Values | None = None) -> None:
         super().__init__()
-        self.weights = None
-        if weights is not None:
+        if weights is None:
+            self.weights = None
+        else:
             self._hold("weights", weights, "weights")
         if self.weights is None or isinstance(weights, Tensor) or torch.compiler.is_compiling():
             return  # A tensor's values may change, or sit on a device: the solver checks them.

@@ -32,6 +32,8 @@ def _csr_indices(starts: Tensor, columns: Tensor) -> Tensor:
 
 _KEYS = torch._C.DispatchKey
 PLAIN_TYPES = {Tensor, torch.nn.Parameter}
+DYNAMO_LISTS_ATTRIBUTES = torch.__version__ >= "2.13"
+"""Whether Dynamo is known to trace a copy of a module's `__dict__`."""
 
 tree_map_only = _pytree.tree_map_only
 in_functorch = torch._C._are_functorch_transforms_active

@@ -196,9 +196,9 @@ class Problem:
         return Problem(self.objective, [*others, Constraint(self.rates).as_rows(self.z)], self.axes)
 
     def without_empty_rows(self) -> "Problem":
-        if 0 not in [each.map.height for each in self.constraints if each.map is not None]:
+        if 0 not in [each.map.count_rows() for each in self.constraints if each.map is not None]:
             return self
-        kept = [each for each in self.constraints if each.map is None or each.map.height]
+        kept = [each for each in self.constraints if each.map is None or each.map.count_rows()]
         return Problem(self.objective, kept, self.axes)
 
     def user_written(self) -> list[Opaque]:
@@ -292,7 +292,7 @@ def static(size: int) -> int:
 def _take_set(convex: Any, slots: list[Any]) -> tuple[Any, ...]:
     if type(convex) is Opaque:
         slots += convex.tensors
-        return (len(convex.tensors), *convex[1:])
+        return (len(convex.tensors), convex.kind, convex.lacks, convex.view, convex.batch)
     slots += convex
     return (len(convex),)
 

@@ -60,15 +60,18 @@ def _run(call: Call, options: Options, warm_start: Result | None, history: bool)
         break_graph(message)
         return _run_eagerly(call, options, warm_start, history)
     surrogate = options.gradient == "surrogate"
-    problem = (Call(z.detach(), *call[1:]) if surrogate else call).problem()
+    problem = (
+        Call(z.detach(), call.sets, call.divergence, call.linear) if surrogate else call
+    ).problem()
     if own and options.gradient != "unrolled" and options.method != "map":
         check_tensors_are_known(problem)
     start = () if warm_start is None else _start(warm_start, call, problem, options, history)
     outcome = operator.solve(problem, options, start, history)
     if not surrogate:
         return outcome
-    x = _with_surrogate(outcome.solution.x, outcome.solution.status, z, problem.axes)
-    return Outcome(Solution(x, *outcome.solution[1:]), *outcome[1:])
+    x, *rest = outcome.solution
+    x = _with_surrogate(x, outcome.solution.status, z, problem.axes)
+    return Outcome(Solution(x, *rest), outcome.forces, outcome.history)
 
 
 _run_eagerly = outside_dynamo(_run)

@@ -1,4 +1,5 @@
 import math
+import operator
 
 import cvxpy as cp
 import daqp
@@ -50,11 +51,8 @@ def within(A, lower, upper):
     lower, upper = np.asarray(lower), np.asarray(upper)
     equal = lower == upper
     low, high = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
-    return lambda x: [
-        A[equal] @ x == upper[equal],
-        A[low] @ x >= lower[low],
-        A[high] @ x <= upper[high],
-    ]
+    sides = (equal, operator.eq, upper), (low, operator.ge, lower), (high, operator.le, upper)
+    return lambda x: [holds(A[rows] @ x, bound[rows]) for rows, holds, bound in sides if rows.any()]
 
 
 @pytest.fixture

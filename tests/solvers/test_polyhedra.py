@@ -204,7 +204,7 @@ def test_a_warm_start_never_changes_the_answer(form):
 def test_a_warm_start_saves_cycles():
     rng = np.random.default_rng(0)
     sets = (
-        td.Halfspaces(scipy.sparse.random_array((90, 80), density=0.1, rng=rng), 0.1),
+        td.Halfspaces(scipy.sparse.random_array((90, 80), density=0.1, random_state=rng), 0.1),
         td.Box(-1, 1),
     )
     z = torch.tensor(rng.normal(size=80)) + 1

@@ -30,13 +30,19 @@ class LinearMap(NamedTuple):
     pattern: str = ""
     """What the entries are known to be, if a solver can make use of it."""
 
+    def count_rows(self) -> int:
+        """`height` for code that is traced: PyTorch 2.8 cannot follow a tuple's property."""
+        return self.matrix.shape[-2] if self.indices is None else self.sparse_height
+
     @property
     def height(self) -> int:
         """The number of rows, m."""
-        return self.matrix.shape[-2] if self.indices is None else self.sparse_height
+        return self.count_rows()
 
-    def with_entries(self, matrix: Tensor) -> "LinearMap":
-        return LinearMap(matrix, *self[1:5])
+    def with_entries(self, matrix: Tensor, indices: Tensor | None = None) -> "LinearMap":
+        """Other entries, in the same places unless `indices` is given, and of no known pattern."""
+        indices = self.indices if indices is None else indices
+        return LinearMap(matrix, indices, self.sparse_height, self.axis, self.span)
 
     def _like(self, x: Tensor) -> Tensor:
         return self.matrix if self.matrix.dtype == x.dtype else self.matrix.to(x.dtype)
@@ -54,13 +60,13 @@ class LinearMap(NamedTuple):
     def shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         """The shape of `A x`, given that of `x`."""
         first = len(shape) + self.axis
-        return (*shape[:first], *shape[first + self.span :], self.height)
+        return (*shape[:first], *shape[first + self.span :], self.count_rows())
 
     def apply(self, x: Tensor) -> Tensor:
         """`A x`."""
         x, matrix = self.columns(x), self._like(x)
         if self.indices is not None:
-            return _add_at(self.indices[0], matrix * x[..., self.indices[1]], self.height)
+            return _add_at(self.indices[0], matrix * x[..., self.indices[1]], self.count_rows())
         return x @ matrix.t() if matrix.ndim == 2 else _times(matrix, x)
 
     def transpose(self, multipliers: Tensor, shape: Sequence[int]) -> Tensor:
@@ -94,7 +100,7 @@ class LinearMap(NamedTuple):
         """The length of each row, in float64."""
         if self.indices is None:
             return torch.linalg.vector_norm(precise(self.matrix), dim=-1)
-        sums = _add_at(self.indices[0], precise(self.matrix).square(), self.height)
+        sums = _add_at(self.indices[0], precise(self.matrix).square(), self.count_rows())
         # The root's derivative at a row of zeros would be NaN.
         return sums.masked_fill(sums == 0, 1).sqrt() * (sums != 0)
 
@@ -122,8 +128,8 @@ class LinearMap(NamedTuple):
         """The matrix as `(..., m, n)`."""
         if self.indices is None:
             return self.matrix
-        places = self.indices[0] * width + self.indices[1]
-        return _add_at(places, self.matrix, self.height * width).unflatten(-1, (self.height, width))
+        places, height = self.indices[0] * width + self.indices[1], self.count_rows()
+        return _add_at(places, self.matrix, height * width).unflatten(-1, (height, width))
 
     def coalesced(self, width: int) -> "LinearMap":
         """With the sparse entries that share a place added up."""
@@ -131,7 +137,7 @@ class LinearMap(NamedTuple):
             return self
         places, which = (self.indices[0] * width + self.indices[1]).unique(return_inverse=True)
         indices = torch.stack([places // width, places % width])
-        return LinearMap(_add_at(which, self.matrix, len(places)), indices, *self[2:5])
+        return self.with_entries(_add_at(which, self.matrix, len(places)), indices)
 
     def diagonal(self) -> Tensor:
         if self.indices is None:

@@ -24,8 +24,9 @@ class SecondOrderCone(ConvexSet):
         super().__init__()
         if isinstance(slope, (int, float)) and not 0 <= slope < float("inf"):
             raise ValueError(f"SecondOrderCone's slope must be finite and at least 0, not {slope}")
-        self.slope = None
-        if not is_default(slope, 1):
+        if is_default(slope, 1):
+            self.slope = None
+        else:
             self._hold("slope", slope, "SecondOrderCone's slope")
 
     def project(self, z: Tensor) -> Tensor:

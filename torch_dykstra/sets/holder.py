@@ -13,8 +13,13 @@ from torch.nn.utils import parametrize
 
 from ..arguments import Values, as_tensor
 from ..backends import on_device
-from ..internals import is_opaque
+from ..internals import DYNAMO_LISTS_ATTRIBUTES, is_opaque
 from ..problem import KINDS, Opaque
+
+_OTHER_ATTRIBUTES = (
+    *("set", "index", "ndim", "shape", "indices"),
+    *("dim", "floor", "increasing", "log_input"),
+)
 
 
 class TensorHolder(nn.Module):
@@ -182,7 +187,22 @@ class TensorHolder(nn.Module):
 
     def map_tensors(self, change: Callable[[Tensor], Tensor]) -> Self:
         """A copy that holds `change(t)` in place of each tensor `t`."""
+        if torch.compiler.is_dynamo_compiling() and not DYNAMO_LISTS_ATTRIBUTES:
+            return self._mapped_by_name(change)
         return _map_tensors(self, change)
+
+    def _mapped_by_name(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """The same for a built-in, from the attributes that built-ins are known to have."""
+        twin = object.__new__(self._class())
+        super(TensorHolder, twin).__init__()
+        for name in (*self._tensors, *_OTHER_ATTRIBUTES):
+            if not hasattr(self, name):
+                continue
+            value = getattr(self, name)
+            if isinstance(value, TensorHolder):
+                value = value._mapped_by_name(change)
+            setattr(twin, name, change(value) if isinstance(value, Tensor) else value)
+        return twin
 
     def _class(self) -> Any:
         return parametrize.type_before_parametrizations(self)

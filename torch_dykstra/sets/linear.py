@@ -85,7 +85,8 @@ class LinearSet(MappedSet):
         low, high = self._bound_names
         upper = self._held(high, z)
         if low == high:
-            return [Constraint(Interval(upper, upper), LinearMap(*self._map(z)[:5], EQUALITIES))]
+            *fields, _ = self._map(z)
+            return [Constraint(Interval(upper, upper), LinearMap(*fields, EQUALITIES))]
         lower = self._held(low, z) if low else None
         return [Constraint(Interval(lower, upper), self._map(z))]
 

@@ -41,7 +41,8 @@ class Part(CompositeSet):
     def _places(self, z: Tensor) -> Tensor:
         width = static(z.shape[-1])
         if isinstance(self.index, slice):
-            return torch.arange(*self.index.indices(width), device=z.device)
+            chosen = range(width)[self.index]
+            return chosen.start + chosen.step * torch.arange(len(chosen), device=z.device)
         for place in self.index:
             if not -width <= place < width:
                 raise ValueError(
@@ -72,7 +73,8 @@ class Part(CompositeSet):
             picks = torch.stack([torch.arange(len(columns), device=z.device), columns])
             ones = z.new_ones(columns.shape)
             selection = LinearMap(ones, picks, math.prod(view), -span, span, SELECTION)
-            return Constraint(Opaque(*convex[:3], view), selection, flattened(offset, view))
+            seen = Opaque(convex.tensors, convex.kind, convex.lacks, view)
+            return Constraint(seen, selection, flattened(offset, view))
         if type(convex) is Rates:
             defaults = (math.inf, math.inf, 0.0)
             pairs = zip(convex, defaults, strict=True)
@@ -82,13 +84,13 @@ class Part(CompositeSet):
             axis = -1 if matrix is None else -2
             lower = _scattered(convex.lower, places, width, -math.inf, axis)
             upper = _scattered(convex.upper, places, width, math.inf, axis)
-            return Constraint(Interval(lower, upper), matrix and LinearMap(*matrix[:5]))
+            return Constraint(Interval(lower, upper), matrix and matrix.with_entries(matrix.matrix))
         columns, entries, indices = _columns(places, z, matrix.span), matrix.matrix, matrix.indices
         if indices is None:
             entries = _scattered(entries, columns, math.prod(z.shape[matrix.axis :]), 0.0)
         else:
             indices = torch.stack([indices[0], columns[indices[1]]])
-        return Constraint(convex, LinearMap(entries, indices, *matrix[2:5]), offset)
+        return Constraint(convex, matrix.with_entries(entries, indices), offset)
 
 
 def flattened(tensor: Tensor | None, shape: Sequence[int]) -> Any:

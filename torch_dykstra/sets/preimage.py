@@ -70,7 +70,7 @@ class Preimage(MappedSet):
         matrix, offset, view = self._map(z), self._held("b", z), image.shape[z.ndim - span :]
         if span > self.ndim:
             lines = z.shape[-span : -self.ndim]
-            offset = flattened(offset, (*lines, matrix.height))
+            offset = flattened(offset, (*lines, matrix.count_rows()))
             matrix = _block_diagonal(matrix, lines, math.prod(z.shape[-self.ndim :]))
         return [_composed(each.as_rows(image), matrix, offset, view, z) for each in inner]
 
@@ -85,7 +85,7 @@ def _composed(
         dense = precise(matrix.dense(math.prod(z.shape[matrix.axis :])))
         columns = dense[(None,) * (z.ndim - matrix.span + 2 - dense.ndim)].movedim(-1, 0)
         product = inner.apply(columns.unflatten(-1, view)).flatten(-len(rows)).movedim(0, -1)
-        offset = precise(offset).expand(*offset.shape[:-1], matrix.height)
+        offset = precise(offset).expand(*offset.shape[:-1], matrix.count_rows())
         offset = inner.apply(offset.unflatten(-1, view)).flatten(-len(rows))
         matrix = LinearMap(product, None, 0, matrix.axis, matrix.span)
     if inner.offset is not None:

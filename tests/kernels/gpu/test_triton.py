@@ -1,8 +1,10 @@
 """With no GPU, the kernels are compiled for three, and run under Triton's interpreter."""
 
 import os
+import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,9 @@ pytest.importorskip("triton")
 from benchmarks import census
 
 pytestmark = pytest.mark.slow
+# The Triton of PyTorch 2.8 for CUDA needs the system's linker for AMD's cards.
+LINKS_FOR_AMD = not version("triton").startswith("3.4.") or shutil.which("ld.lld")
+TARGETS = [each for each in census.TARGETS.values() if each.backend != "hip" or LINKS_FOR_AMD]
 SELECTIONS = {
     "kernels": ["tests/kernels/gpu/test_fused.py"],
     "cases": ["tests/test_cases.py", "-k", "triton"],
@@ -34,6 +39,6 @@ def test_both_passes_compile_for_every_target(name, options, dtype):
     launches = census.launches(name, dtype, **options)
     assert len(launches) == 2 + bool(options)  # A long run of cycles also proves emptiness.
     for launch in launches:
-        for target in census.TARGETS.values():
+        for target in TARGETS:
             registers, spilt = census.resources(*launch, target)
             assert registers > 0 and spilt <= 64

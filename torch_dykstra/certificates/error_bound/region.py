@@ -68,7 +68,7 @@ def _symmetry(constraint: Constraint, z: Tensor) -> Constraint:
         matrix = matrix.with_entries(entries - entries[..., swap, :])
     else:
         indices = torch.cat([indices, torch.stack([swap[indices[0]], indices[1]])], 1)
-        matrix = LinearMap(torch.cat([entries, -entries], -1), indices, *matrix[2:5])
+        matrix = matrix.with_entries(torch.cat([entries, -entries], -1), indices)
         matrix = matrix.coalesced(z.shape[matrix.axis :].numel())
     if offset is not None:
         offset = offset.expand(*offset.shape[:-1], len(swap))

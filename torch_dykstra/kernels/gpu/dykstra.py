@@ -149,7 +149,9 @@ def _project(
         if (cycle % 8 == 0) | (cycle == 4):
             # Increments that cancel round more than z does. A stall may be the sets' own rounding.
             peak = tl.maximum(largest(tl.abs(increment), 2), largest(tl.abs(y), 1))
-            rounding = 2 * EPS * clip(peak / largest(tl.abs(z - x), 2), 1, (2 * EPS) ** -0.25)
+            reach = largest(tl.abs(z - x), 2)
+            growth = tl.where(peak > reach, peak / reach, 1)  # A clip may or may not drop 0 / 0.
+            rounding = 2 * EPS * tl.minimum(growth, (2 * EPS) ** -0.25)
             stalled = (change >= 0.99 * earlier) & (accuracy > 0)
             accuracy, earlier = tl.where(stalled, zero + slack, zero + tol), change
 
