@@ -85,8 +85,9 @@ class LinearSet(MappedSet):
         low, high = self._bound_names
         upper = self._held(high, z)
         if low == high:
-            *fields, _ = self._map(z)
-            return [Constraint(Interval(upper, upper), LinearMap(*fields, EQUALITIES))]
+            entries, indices, height, axis, span, _ = self._map(z)
+            matrix = LinearMap(entries, indices, height, axis, span, EQUALITIES)
+            return [Constraint(Interval(upper, upper), matrix)]
         lower = self._held(low, z) if low else None
         return [Constraint(Interval(lower, upper), self._map(z))]
 

@@ -1,7 +1,6 @@
 """With no GPU, the kernels are compiled for three, and run under Triton's interpreter."""
 
 import os
-import shutil
 import subprocess
 import sys
 from importlib.metadata import version
@@ -14,8 +13,8 @@ pytest.importorskip("triton")
 from benchmarks import census
 
 pytestmark = pytest.mark.slow
-# The Triton of PyTorch 2.8 for CUDA needs the system's linker for AMD's cards.
-LINKS_FOR_AMD = not version("triton").startswith("3.4.") or shutil.which("ld.lld")
+# The Triton of PyTorch 2.8 for CUDA has no linker for AMD's cards, unless it is given one.
+LINKS_FOR_AMD = not version("triton").startswith("3.4.") or "TRITON_HIP_LLD_PATH" in os.environ
 TARGETS = [each for each in census.TARGETS.values() if each.backend != "hip" or LINKS_FOR_AMD]
 SELECTIONS = {
     "kernels": ["tests/kernels/gpu/test_fused.py"],
