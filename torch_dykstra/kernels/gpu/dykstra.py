@@ -58,7 +58,8 @@ def project(
 @triton.jit
 def _visit_rows(state: Tile, unit: Tile, first: Tile, last: Tile, i: Tile) -> Tile:
     """Hildreth's step for each row in turn."""
-    (x, y, change), (rows, low, high) = state, unit
+    x, y, change = state
+    rows, low, high = unit
     for k in range(first, last):
         a = total(tl.where(i == k, rows, 0), 1)
         value = total(a * x, 2)
@@ -72,7 +73,8 @@ def _visit_rows(state: Tile, unit: Tile, first: Tile, last: Tile, i: Tile) -> Ti
 @triton.jit
 def _certify(z: Tile, x: Tile, y: Tile, pinned: Tile, box: Tile, unit: Tile, tol: Tile) -> Tile:
     """The iterate on its face, and whether that passes the acceptance test."""
-    (lower, upper), (rows, low, high) = box, unit
+    lower, upper = box
+    rows, low, high = unit
     x = clip(tl.where(pinned > 0, upper, tl.where(pinned < 0, lower, x)), lower, upper)
     noise = ROUNDING * (tl.abs(z) + tl.abs(x) + total(tl.abs(rows * y), 1))
     broken = ~row_holds(total(rows * x, 2), low, high, y, total(tl.abs(rows * x), 2), tol)
