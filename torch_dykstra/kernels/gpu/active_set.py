@@ -77,7 +77,7 @@ def _first_largest(values: Tile, i: Tile) -> Tile:
 def _drift(z: Tile, x: Tile, y: Tile, rows: Tile, tol: Tile) -> Tile:
     """z - x - Aᵀy where an entry is not stationary, and 0 elsewhere."""
     residual = z - x - total(rows * y, 1)
-    allowed = tol * tl.abs(x) + ROUNDING * (tl.abs(z) + total(tl.abs(rows * y), 1))
+    allowed = tol * tl.abs(x) + (tl.abs(z) + total(tl.abs(rows * y), 1)) * ROUNDING
     return _without_noise(residual, allowed)
 
 
@@ -94,8 +94,8 @@ def _proves_empty(weights: Tile, constraints: Tile, x: Tile, precision: Tile) ->
     rows, low, high = constraints
     parts = tl.where(weights == 0, 0, weights * tl.where(weights > 0, high, low))
     terms = total(tl.abs(parts) + tl.abs(weights) * total(tl.abs(rows * x), 2), 1)
-    cancels = tl.abs(total(rows * weights, 1)) <= ROUNDING * total(tl.abs(rows * weights), 1)
-    return ~some(~cancels, 2) & (-total(parts, 1) > (precision + NOISE) * terms)
+    cancels = tl.abs(total(rows * weights, 1)) <= total(tl.abs(rows * weights), 1) * ROUNDING
+    return ~some(~cancels, 2) & (-total(parts, 1) > terms * (precision + NOISE))
 
 
 @triton.jit
@@ -133,25 +133,25 @@ def _project(
         way = tl.where(entering != 0, entering, way)
         bound = tl.where(way > 0, high, low)
         excess, terms = way * (value - bound), total(tl.abs(rows * x), 2) + tl.abs(bound)
-        miss = tl.where(sides != 0, way * _without_noise(excess, NOISE * terms), 0)
+        miss = tl.where(sides != 0, way * _without_noise(excess, terms * NOISE), 0)
         drift = _drift(z, x, y, rows, ROUNDING)
         loose = (some(miss != 0, 1) | some(drift != 0, 2)) & running & (refined < REFINEMENTS)
         if anywhere(loose):
             move = total(inverse * miss, 1)
             r, d = split(drift + move, rows, inverse)
-            noise = ROUNDING * largest(tl.abs(move) + tl.abs(d), 2)
+            noise = largest(tl.abs(move) + tl.abs(d), 2) * ROUNDING
             x = tl.where(loose, _without_noise(x + (d - move), noise), x)
-            y = tl.where(loose, _without_noise(y + r, ROUNDING * largest(tl.abs(r), 1)), y)
+            y = tl.where(loose, _without_noise(y + r, largest(tl.abs(r), 1) * ROUNDING), y)
             refined += loose
         else:
-            violated = (sides == 0) & (excess > 4 * NOISE * terms + excused)
+            violated = (sides == 0) & (excess > terms * 4 * NOISE + excused)
             worst = violated & _first_largest(tl.where(violated, excess, 0), i)
             entering = tl.where(some(entering != 0, 1), entering, tl.where(worst, way, 0))
             running &= some(entering != 0, 1) & (cycles < budget)
             entering = tl.where(running, entering, 0)
             gap = total(tl.where(entering != 0, excess, 0), 1)
             r, d = split(total(entering * rows, 1), rows, inverse)
-            weights = entering - _without_noise(r, NOISE * largest(tl.abs(r), 1))
+            weights = entering - _without_noise(r, largest(tl.abs(r), 1) * NOISE)
 
             # The step ends where the row is met, or where a multiplier reaches zero.
             full = tl.where(is_independent(r, d, 0), tl.maximum(gap, 0) / total(d * d, 2), INF)
@@ -160,15 +160,15 @@ def _project(
             length = tl.minimum(full, smallest(room, 1))
             doubt = total(tl.where(weights != 0, tl.abs(weights) * terms, 0), 1)
             untouched = ~some((entering != 0) & (y != 0), 1)
-            slight = ~is_independent(r, d, precision) & (gap <= (4 * NOISE + precision) * doubt)
+            slight = ~is_independent(r, d, precision) & (gap <= doubt * (precision + 4 * NOISE))
             stuck = (length == INF) | (slight & untouched)
             if anywhere(stuck & running):
                 empty = stuck & running & _proves_empty(weights, constraints, x, precision)
                 status, running = tl.where(empty, INFEASIBLE, status), running & ~empty
                 excused = tl.where(stuck & (entering != 0), 2 * tl.abs(gap), excused)
             length, entering = tl.where(stuck, 0, length), tl.where(stuck, 0, entering)
-            x = _without_noise(x - tl.where(full < INF, length * d, 0), NOISE * tl.abs(x))
-            y = _without_noise(y + length * weights, NOISE * tl.abs(y))
+            x = _without_noise(x - tl.where(full < INF, length * d, 0), tl.abs(x) * NOISE)
+            y = _without_noise(y + length * weights, tl.abs(y) * NOISE)
 
             added = tl.where(length == full, entering, 0)
             inverse, entering = with_row(inverse, added, r, d), entering - added
@@ -185,7 +185,7 @@ def _project(
     slack = tl.where(some(excused > 0, 1), tl.maximum(tol, 8 * precision), tol)
     optimal = _is_optimal(z, x, y, constraints, slack, tol)
     if anywhere(~optimal):
-        noise = 64 * NOISE * largest(tl.abs(x) + tl.abs(clip(z, lower, upper)), 2)
+        noise = largest(tl.abs(x) + tl.abs(clip(z, lower, upper)), 2) * 64 * NOISE
         noise = tl.where(optimal, 0, noise)
         x, y = clip(_without_noise(x, noise), lower, upper), _without_noise(y, noise)
         optimal = _is_optimal(z, x, y, constraints, slack, tol)

@@ -51,7 +51,7 @@ def project(
     given = tuple(map(view, (z, *polyhedron, z if verdict is None else verdict)))
     floor, M, N = 2 * EPS.value * math.sqrt(n), padded(m), padded(n)
     arguments = ((*answer, increment), given, *tolerances, floor, *cycles, box_at, m, n)
-    launch(_project, len(z), M * N / 256, *arguments, JUDGED=verdict is not None, M=M, N=N)
+    launch(_project, len(z), M * N / 128, *arguments, JUDGED=verdict is not None, M=M, N=N)
     return answer, increment
 
 
@@ -76,7 +76,7 @@ def _certify(z: Tile, x: Tile, y: Tile, pinned: Tile, box: Tile, unit: Tile, tol
     lower, upper = box
     rows, low, high = unit
     x = clip(tl.where(pinned > 0, upper, tl.where(pinned < 0, lower, x)), lower, upper)
-    noise = ROUNDING * (tl.abs(z) + tl.abs(x) + total(tl.abs(rows * y), 1))
+    noise = (tl.abs(z) + tl.abs(x) + total(tl.abs(rows * y), 1)) * ROUNDING
     broken = ~row_holds(total(rows * x, 2), low, high, y, total(tl.abs(rows * x), 2), tol)
     x = clip(tl.where(some(broken & (rows != 0), 1) & (tl.abs(x) <= noise), 0, x), lower, upper)
     broken = ~row_holds(total(rows * x, 2), low, high, y, total(tl.abs(rows * x), 2), tol)
@@ -153,7 +153,7 @@ def _project(
             peak = tl.maximum(largest(tl.abs(increment), 2), largest(tl.abs(y), 1))
             reach = largest(tl.abs(z - x), 2)
             growth = tl.where(peak > reach, peak / reach, 1)  # A clip may or may not drop 0 / 0.
-            rounding = 2 * EPS * tl.minimum(growth, (2 * EPS) ** -0.25)
+            rounding = tl.minimum(growth, (2 * EPS) ** -0.25) * 2 * EPS
             stalled = (change >= 0.99 * earlier) & (accuracy > 0)
             accuracy, earlier = tl.where(stalled, zero + slack, zero + tol), change
 

@@ -96,7 +96,7 @@ def _project(
 
     corner = tl.where(a == 0, 0, a * tl.where(side * a > 0, lower, upper))
     gap = tl.where(side != 0, side * (total(corner, 2) - b), 0)
-    empty = gap > (precision + NOISE) * (total(tl.abs(corner), 2) + tl.abs(b))
+    empty = gap > (total(tl.abs(corner), 2) + tl.abs(b)) * (precision + NOISE)
     status = tl.maximum(status, tl.where(empty, INFEASIBLE, CONVERGED))
     b = tl.where(gap > 0, total(corner, 2), b)
 
@@ -107,7 +107,7 @@ def _project(
         step = way * _root(z, lower, upper, way * a, tl.where(running, way * b, float("nan")))
         step = tl.where(running, step, 0)
         moved = z - step * a
-        z, y = tl.where(tl.abs(moved) <= NOISE * tl.abs(z), 0, moved), y + step
+        z, y = tl.where(tl.abs(moved) <= tl.abs(z) * NOISE, 0, moved), y + step
         x, rounds = clip(z, lower, upper), rounds + running
         value = total(a * x, 2)
         running &= ~row_holds(value, b, b, y, total(tl.abs(a * x), 2), 4 * NOISE) & (

@@ -154,7 +154,7 @@ def split(a: Tile, rows: Tile, inverse: Tile) -> Tile:
 
 @triton.jit
 def is_independent(r: Tile, d: Tile, precision: Tile) -> Tile:
-    return largest(tl.abs(d), 2) > (16 * NOISE + 2 * precision) * (1 + total(tl.abs(r), 1))
+    return largest(tl.abs(d), 2) > (1 + total(tl.abs(r), 1)) * (16 * NOISE + 2 * precision)
 
 
 @triton.jit

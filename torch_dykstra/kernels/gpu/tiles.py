@@ -18,6 +18,7 @@ View: TypeAlias = tl.tuple
 """A tensor and its three strides, as `view` gives them."""
 
 INTERPRETED = triton.knobs.runtime.interpret
+# A constant stands to the right of a tile: Triton 3.8's interpreter would make the result constant.
 INF = tl.constexpr(math.inf)
 EPS = tl.constexpr(2.0**-52)
 ROUNDING = tl.constexpr(1e-12)
