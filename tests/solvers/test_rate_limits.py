@@ -39,6 +39,25 @@ def sets_of(lower, upper, rise, fall, previous):
     return td.Box(lower, upper), td.RateLimit(rise, previous, fall=fall)
 
 
+def test_the_gradient_at_a_tie_belongs_to_a_face_that_holds_the_answer():
+    """On a grid, runs touch exactly. `z - x` must be normal to the face that the gradient uses."""
+    z = torch.tensor(np.random.default_rng(0).integers(-20, 21, (10, 4000)) / 10).requires_grad_()
+    for sets in ([td.RateLimit(0.2, 0.0)], [td.RateLimit(0.2, 0.0), td.Box(-1.0, 1.0)]):
+        x = td.project(z, *sets)
+        (along,) = torch.autograd.grad(x, z, (z - x).detach())
+        assert along.abs().max() < 1e-12
+
+
+@pytest.mark.parametrize("method", ["dykstra", "hybrid", "parallel"])
+def test_cycles_converge_where_the_rate_limit_just_reaches_the_box(method):
+    z = torch.tensor(np.random.default_rng(0).normal(size=(10, 400))).requires_grad_()
+    sets, g = (td.Box(-1.0, 1.0), td.RateLimit(0.2, 0.0)), torch.ones_like(z)
+    result, exact = td.solve(z, *sets, method=method, max_cycles=1500), td.project(z, *sets)
+    assert result.converged
+    found, expected = (torch.autograd.grad(x, z, g)[0] for x in (result.x, exact))
+    torch.testing.assert_close((result.x, found), (exact, expected))
+
+
 def reference(z, limits):
     steps, columns = len(z), []
     for i in range(z.shape[1]):

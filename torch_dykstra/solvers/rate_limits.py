@@ -166,24 +166,29 @@ def _minimisers(steps: list[_Step]) -> list[tuple[Tensor, Tensor]]:
 def _retrace(
     steps: list[_Step], minimisers: list[tuple[Tensor, Tensor]], tied: bool
 ) -> tuple[Tensor, Tensor]:
-    """Go back in time. A run that a limit holds is followed until that limit is found."""
+    """Go back in time. A run that a limit holds is followed until that limit is found.
+
+    A free run that just touches a held one counts as held, since their link may carry a force.
+    """
     x, seeking = minimisers[-1]
-    reach = x.abs()
+    reach, free, rounding = x.abs(), ~seeking, 4 * len(steps) * torch.finfo(x.dtype).eps
     points, codes = [], []
     for k in reversed(range(len(steps))):
         z, lower, upper, rise, fall, low, high = steps[k]
         reach = reach.maximum(x.abs())
-        slack = 4 * len(steps) * torch.finfo(x.dtype).eps * reach
         on_top = (upper - x <= x - lower) & ((upper > lower) | (z > x))
-        boxed = seeking & (torch.minimum(upper - x, x - lower) <= slack)
+        boxed = seeking & (torch.minimum(upper - x, x - lower) <= rounding * reach)
         seeking = seeking & ~boxed
         points.append(x)
         if k:
             best, held = minimisers[k - 1]
-            linked = seeking | (best < x - rise) | (best > x + fall) | (rise + fall <= 0)
+            room = torch.minimum(best - (x - rise), (x + fall) - best)
+            seeking = seeking | (free & held & (room.abs() <= rounding * (reach + best.abs())))
+            linked = seeking | (room < 0) | (rise + fall <= 0)
             rising = x - best > (rise - fall) / 2
             x = best.clamp(x - rise, x + fall).clamp(steps[k - 1].low, steps[k - 1].high)
             seeking = (linked & seeking) | (~linked & held)
+            free, reach = (free | ~linked) & ~seeking, reach.masked_fill(~linked, 0)
         else:
             linked = seeking if tied else torch.zeros_like(seeking)
             rising = (high - x <= x - low) & ((high > low) | (z > x))

@@ -294,23 +294,29 @@ def _walk(
 def _retrace(tiles: Tiles, first: int, count: int) -> None:
     """Go back in time. A run that a limit holds is followed until that limit is found.
 
-    `code` says whether that search is on, until the step's own code replaces it.
+    `code` says whether that search is on, until the step's own code replaces it. A free run that
+    just touches a held one counts as held, since their link may carry a force.
     """
-    steps, terms = tiles.steps, tiles.scratch
+    steps, terms, is_held = tiles.steps, tiles.scratch, pointer_to(tiles.scratch, GROUP)
     for tile in range(count):
         terms[tile] = 0.0
+        is_held[tile] = tiles.code[first + tile * steps + steps - 1]
     for k in range(steps - 1, 0, -1):
         for tile in range(count):
             i = first + tile * steps + k
             x, code, seeking, size = _find_bound(tiles, i, i + (k < steps - 1), terms[tile])
             rise, fall, best = tiles.rise[i], tiles.fall[i], tiles.x[i - 1]
-            linked = seeking | (best < x - rise) | (best > x + fall) | (rise + fall <= 0)
+            room, held = minimum(best - (x - rise), (x + fall) - best), tiles.code[i - 1]
+            touches = abs(room) <= (size + abs(best)) * (4 * epsilon(x))
+            seeking = seeking | (touches & (held > is_held[tile]))
+            linked = seeking | (room < 0) | (rise + fall <= 0)
             link = where(x - best > (rise - fall) * 0.5, RISING, FALLING)
             tiles.code[i], terms[tile] = code + where(linked, link, 0), where(linked, size, 0)
             tiles.x[i - 1] = clip(
                 clip(best, x - rise, x + fall), tiles.low[i - 1], tiles.high[i - 1]
             )
-            tiles.code[i - 1] = where(linked, where(seeking, 1, 0), tiles.code[i - 1])
+            tiles.code[i - 1] = where(linked, where(seeking, 1, 0), held)
+            is_held[tile] = where(seeking, 1, where(linked, is_held[tile], held))
     for tile in range(count):
         i = first + tile * steps
         x, code, seeking, _ = _find_bound(tiles, i, i + (steps > 1), terms[tile])

@@ -196,7 +196,7 @@ def _solve(
     _minimise(given, lane, previous, work, stride, steps, TIED, FAR, POINTS)
     tl.debug_barrier()  # Several threads share a lane, and one of them stored for all.
     low, high, x, seeking = _recall(work, stride, steps - 1, REAL)
-    extent = tl.abs(x)
+    extent, free = tl.abs(x), ~seeking
     for back in range(steps):
         k = steps - 1 - back
         z, lower, upper, rise, fall = _step(given, lane, k, TIED, FAR, REAL)
@@ -208,7 +208,9 @@ def _solve(
         tl.store(x_out + k * width, tl.where(tl.abs(point) < 0.5 * FAR, point, z), real)
 
         low, high, best, held = _recall(work, stride, tl.maximum(k - 1, 0), REAL)
-        pulled = (best < x - rise) | (best > x + fall) | (rise + fall <= 0)
+        room = tl.minimum(best - (x - rise), (x + fall) - best)
+        seeking |= free & held & (k > 0) & (tl.abs(room) <= (extent + tl.abs(best)) * SLACK)
+        pulled = (room < 0) | (rise + fall <= 0)
         linked = tl.where(k > 0, seeking | pulled, seeking & TIED)
         rising = tl.where(k > 0, x - best > (rise - fall) * 0.5, _nearer_top(x, z, low, high))
         code = tl.where(boxed, tl.where(on_top, AT_UPPER, AT_LOWER), 0)
@@ -216,7 +218,7 @@ def _solve(
         tl.store(codes_out + k * width, code, real)
         x = clip(clip(best, x - rise, x + fall), low, high)
         seeking = tl.where(linked, seeking, held)
-        extent = tl.where(linked, extent, 0)
+        extent, free = tl.where(linked, extent, 0), (free | ~linked) & ~seeking
 
 
 @triton.jit
