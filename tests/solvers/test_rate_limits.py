@@ -39,13 +39,22 @@ def sets_of(lower, upper, rise, fall, previous):
     return td.Box(lower, upper), td.RateLimit(rise, previous, fall=fall)
 
 
-def test_the_gradient_at_a_tie_belongs_to_a_face_that_holds_the_answer():
-    """On a grid, runs touch exactly. `z - x` must be normal to the face that the gradient uses."""
-    z = torch.tensor(np.random.default_rng(0).integers(-20, 21, (10, 4000)) / 10).requires_grad_()
-    for sets in ([td.RateLimit(0.2, 0.0)], [td.RateLimit(0.2, 0.0), td.Box(-1.0, 1.0)]):
-        x = td.project(z, *sets)
-        (along,) = torch.autograd.grad(x, z, (z - x).detach())
-        assert along.abs().max() < 1e-12
+@pytest.mark.parametrize(
+    ("grid", "limits"),
+    [(10, (0.2, 0.0, 9.0)), (10, (0.3, 0.1, 0.7)), (4, (0.25, 0.5, 1.0)), (3, (1 / 3, 0.0, 1.0))],
+)
+def test_the_gradient_at_a_tie_belongs_to_a_face_that_holds_the_answer(grid, limits):
+    """On a grid, runs of steps touch each other and the bounds exactly."""
+    rng = np.random.default_rng(0)
+    z = torch.tensor(rng.integers(-2 * grid, 2 * grid + 1, (10, 9000)) / grid).requires_grad_()
+    given = [torch.full_like(z[0], each, requires_grad=True) for each in limits]
+    x = td.project(z, td.RateLimit(*given[:2]), td.Box(-given[2], given[2]))
+    (along,) = torch.autograd.grad(x, z, (z - x).detach(), retain_graph=True)
+    assert along.abs().max() < 1e-12  # z - x is normal to the face.
+    # The face holds x only if Euler's identity for a homogeneous function holds.
+    g, inputs = torch.tensor(rng.normal(size=z.shape)), (z, *given)
+    terms = [u * v for u, v in zip(torch.autograd.grad(x, inputs, g), inputs, strict=True)]
+    assert ((g * x - terms[0]).sum(0) - sum(terms[1:])).abs().max() < 1e-12
 
 
 @pytest.mark.parametrize("method", ["dykstra", "hybrid", "parallel"])

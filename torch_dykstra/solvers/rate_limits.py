@@ -159,7 +159,10 @@ def _minimisers(steps: list[_Step]) -> list[tuple[Tensor, Tensor]]:
         slope = torch.where(from_a, da + (best - pa) * steepness, db - (pb - best) * steepness)
         pinned = (best >= high) & (slope < 0) | (best <= low) & (slope > 0)
         slope = torch.where(flat, best - z, torch.where(pinned & (pb > pa), slope, 0))
-        found.append((best, (slope != 0) | (low >= high) | ((pa == pb) & ~flat)))
+        # Two points of one corner can round to either side of zero, and are no jump.
+        noise = 16 * torch.finfo(z.dtype).eps * (z.abs() + pa.abs() + found[-1][0].abs())
+        jumps = (pa >= pb) & ~flat & (db - da > noise)
+        found.append((best, (slope != 0) | (low >= high) | jumps))
     return found
 
 
@@ -168,14 +171,17 @@ def _retrace(
 ) -> tuple[Tensor, Tensor]:
     """Go back in time. A run that a limit holds is followed until that limit is found.
 
-    A free run that just touches a held one counts as held, since their link may carry a force.
+    Where a free run just touches the step before, rounding cannot tell whether they are linked, but
+    the run's net force can. That force is NaN if a limit holds the run.
     """
     x, seeking = minimisers[-1]
-    reach, free, rounding = x.abs(), ~seeking, 4 * len(steps) * torch.finfo(x.dtype).eps
+    reach = force = mass = torch.zeros_like(x)
+    rounding = 4 * len(steps) * torch.finfo(x.dtype).eps
     points, codes = [], []
     for k in reversed(range(len(steps))):
         z, lower, upper, rise, fall, low, high = steps[k]
-        reach = reach.maximum(x.abs())
+        reach, mass = reach.maximum(x.abs()), mass + z.abs() + x.abs()
+        force = force.masked_fill(seeking, math.nan) + (z - x)
         on_top = (upper - x <= x - lower) & ((upper > lower) | (z > x))
         boxed = seeking & (torch.minimum(upper - x, x - lower) <= rounding * reach)
         seeking = seeking & ~boxed
@@ -183,12 +189,14 @@ def _retrace(
         if k:
             best, held = minimisers[k - 1]
             room = torch.minimum(best - (x - rise), (x + fall) - best)
-            seeking = seeking | (free & held & (room.abs() <= rounding * (reach + best.abs())))
-            linked = seeking | (room < 0) | (rise + fall <= 0)
+            touches = room.abs() <= rounding * (reach + best.abs())
+            loaded, idle = force.abs() > rounding * mass, force.abs() <= rounding * mass
+            pulled = (touches & loaded) | ((room < 0) & ~(touches & idle & held))
+            linked = seeking | pulled | (rise + fall <= 0)
             rising = x - best > (rise - fall) / 2
             x = best.clamp(x - rise, x + fall).clamp(steps[k - 1].low, steps[k - 1].high)
-            seeking = (linked & seeking) | (~linked & held)
-            free, reach = (free | ~linked) & ~seeking, reach.masked_fill(~linked, 0)
+            seeking = seeking | (held & ~linked)
+            reach, force, mass = (t.masked_fill(~linked, 0) for t in (reach, force, mass))
         else:
             linked = seeking if tied else torch.zeros_like(seeking)
             rising = (high - x <= x - low) & ((high > low) | (z > x))

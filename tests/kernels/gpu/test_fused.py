@@ -119,6 +119,15 @@ def test_values_statuses_and_gradients(name, dtype):
     assert set(status.tolist()) == {td.Status.CONVERGED, td.Status.INFEASIBLE, td.Status.NOT_FINITE}
 
 
+def test_runs_that_touch_exactly_keep_the_links_that_carry_a_force():
+    z = (3 * random(1, 5, 1000)).round().div(3).requires_grad_()
+    given = z if is_interpreted() else z.cuda()
+    with td.backend("triton"):
+        x = td.project(given, td.Box(-1.0, 1.0), td.RateLimit(1 / 3, 0.0))
+        (along,) = torch.autograd.grad(x, z, (given - x).detach())
+    assert along.abs().max() < 1e-12
+
+
 @pytest.mark.parametrize("name", ["rates", "one row", "rows per sample"])
 def test_a_masked_entry_costs_the_rest_no_accuracy(name):
     build, shape, tensors = PROBLEMS[name]

@@ -206,7 +206,9 @@ def _find_best(tiles: Tiles, i: int, head: Pointer) -> None:
     slope = where(near, da, db) + (best - where(near, pa, pb)) * steepness
     pinned = ((best >= high) & (slope < 0)) | ((best <= low) & (slope > 0))
     slope = head[0] = where(flat, best - z, where(pinned & (pb > pa), slope, 0))
-    tiles.code[i] = where((slope != 0) | (low >= high) | ((pa == pb) & ~flat), 1, 0)
+    # Two points of one corner can round to either side of zero, and are no jump.
+    jumps = (pa >= pb) & ~flat & (db - da > (abs(z) + abs(pa) + abs(before)) * (16 * epsilon(z)))
+    tiles.code[i] = where((slope != 0) | (low >= high) | jumps, 1, 0)
 
 
 @step
@@ -294,29 +296,33 @@ def _walk(
 def _retrace(tiles: Tiles, first: int, count: int) -> None:
     """Go back in time. A run that a limit holds is followed until that limit is found.
 
-    `code` says whether that search is on, until the step's own code replaces it. A free run that
-    just touches a held one counts as held, since their link may carry a force.
+    `code` says whether that search is on, until the step's own code replaces it. Where a free
+    run just touches the step before, rounding cannot tell whether they are linked, but the run's
+    net force can. That force is NaN if a limit holds the run.
     """
-    steps, terms, is_held = tiles.steps, tiles.scratch, pointer_to(tiles.scratch, GROUP)
+    steps, terms = tiles.steps, tiles.scratch
+    forces, masses = pointer_to(terms, GROUP), pointer_to(terms, 2 * GROUP)
     for tile in range(count):
-        terms[tile] = 0.0
-        is_held[tile] = tiles.code[first + tile * steps + steps - 1]
+        terms[tile] = forces[tile] = masses[tile] = 0.0
     for k in range(steps - 1, 0, -1):
         for tile in range(count):
             i = first + tile * steps + k
+            force = blank(tiles.code[i] != 0, forces[tile]) + (tiles.z[i] - tiles.x[i])
+            mass = masses[tile] + abs(tiles.z[i]) + abs(tiles.x[i])
             x, code, seeking, size = _find_bound(tiles, i, i + (k < steps - 1), terms[tile])
             rise, fall, best = tiles.rise[i], tiles.fall[i], tiles.x[i - 1]
             room, held = minimum(best - (x - rise), (x + fall) - best), tiles.code[i - 1]
             touches = abs(room) <= (size + abs(best)) * (4 * epsilon(x))
-            seeking = seeking | (touches & (held > is_held[tile]))
-            linked = seeking | (room < 0) | (rise + fall <= 0)
+            excess = abs(force) - mass * (16 * epsilon(x))
+            idle = touches & (excess <= 0) & (held != 0)
+            linked = seeking | (touches & (excess > 0)) | ((room < 0) & ~idle) | (rise + fall <= 0)
             link = where(x - best > (rise - fall) * 0.5, RISING, FALLING)
             tiles.code[i], terms[tile] = code + where(linked, link, 0), where(linked, size, 0)
             tiles.x[i - 1] = clip(
                 clip(best, x - rise, x + fall), tiles.low[i - 1], tiles.high[i - 1]
             )
             tiles.code[i - 1] = where(linked, where(seeking, 1, 0), held)
-            is_held[tile] = where(seeking, 1, where(linked, is_held[tile], held))
+            forces[tile], masses[tile] = where(linked, force, 0), where(linked, mass, 0)
     for tile in range(count):
         i = first + tile * steps
         x, code, seeking, _ = _find_bound(tiles, i, i + (steps > 1), terms[tile])

@@ -134,7 +134,7 @@ def _minimise(
         low, high = clip(low - fall, lower, upper), clip(high + rise, lower, upper)
 
         # The graph parts at the minimiser. A side that a limit cut off becomes flat.
-        start, end = best - fall, best + rise
+        start, end, size = best - fall, best + rise, tl.abs(z) + tl.abs(best)
         slopes = tl.where(tl.where(left, slope > 0, slope < 0), 0, slopes)
         positions += tl.where(left, -fall, rise)
         first, second = (slot == 2 * k) & (k > 0), (slot == 2 * k + 1) & (k > 0)
@@ -156,11 +156,14 @@ def _minimise(
         slope = tl.where(near, da, db) + (best - tl.where(near, pa, pb)) * steepness
         pinned = ((best >= high) & (slope < 0)) | ((best <= low) & (slope > 0))
         slope = tl.where(flat, best - z, tl.where(pinned & (pb > pa), slope, 0))
+        # Two points of one corner can round to either side of zero, and are no jump.
+        noise = (size + tl.abs(pa)) * (16 * (2.0**-23 if tl.float32 == z.dtype else EPS))
+        jumps = (pa >= pb) & ~flat & (db - da > noise)
 
         tl.store(work, low)
         tl.store(work + stride, high)
         tl.store(work + 2 * stride, best)
-        tl.store(work + 3 * stride, (slope != 0) | (low >= high) | ((pa == pb) & ~flat))
+        tl.store(work + 3 * stride, (slope != 0) | (low >= high) | jumps)
         work += 4 * stride
 
 
@@ -196,11 +199,12 @@ def _solve(
     _minimise(given, lane, previous, work, stride, steps, TIED, FAR, POINTS)
     tl.debug_barrier()  # Several threads share a lane, and one of them stored for all.
     low, high, x, seeking = _recall(work, stride, steps - 1, REAL)
-    extent, free = tl.abs(x), ~seeking
+    extent, force, mass = tl.abs(x), tl.zeros_like(x), tl.zeros_like(x)
     for back in range(steps):
         k = steps - 1 - back
         z, lower, upper, rise, fall = _step(given, lane, k, TIED, FAR, REAL)
         fall, extent = tl.maximum(fall, -rise), tl.maximum(extent, tl.abs(x))
+        force, mass = tl.where(seeking, float("nan"), force) + (z - x), mass + tl.abs(z) + tl.abs(x)
         boxed = seeking & (tl.minimum(upper - x, x - lower) <= extent * SLACK)
         on_top = _nearer_top(x, z, lower, upper)
         seeking &= ~boxed
@@ -209,8 +213,10 @@ def _solve(
 
         low, high, best, held = _recall(work, stride, tl.maximum(k - 1, 0), REAL)
         room = tl.minimum(best - (x - rise), (x + fall) - best)
-        seeking |= free & held & (k > 0) & (tl.abs(room) <= (extent + tl.abs(best)) * SLACK)
-        pulled = (room < 0) | (rise + fall <= 0)
+        # At a tie, the net force of a free run decides. That of a held run is NaN.
+        touches = tl.abs(room) <= (extent + tl.abs(best)) * SLACK
+        loaded, idle = tl.abs(force) > mass * SLACK, tl.abs(force) <= mass * SLACK
+        pulled = (touches & loaded) | ((room < 0) & ~(touches & idle & held)) | (rise + fall <= 0)
         linked = tl.where(k > 0, seeking | pulled, seeking & TIED)
         rising = tl.where(k > 0, x - best > (rise - fall) * 0.5, _nearer_top(x, z, low, high))
         code = tl.where(boxed, tl.where(on_top, AT_UPPER, AT_LOWER), 0)
@@ -218,7 +224,8 @@ def _solve(
         tl.store(codes_out + k * width, code, real)
         x = clip(clip(best, x - rise, x + fall), low, high)
         seeking = tl.where(linked, seeking, held)
-        extent, free = tl.where(linked, extent, 0), (free | ~linked) & ~seeking
+        extent = tl.where(linked, extent, 0)
+        force, mass = tl.where(linked, force, 0), tl.where(linked, mass, 0)
 
 
 @triton.jit
