@@ -119,6 +119,7 @@ def _minimise(
     steps: Tile,
     TIED: tl.constexpr,
     FAR: tl.constexpr,
+    EPSILON: tl.constexpr,
     POINTS: tl.constexpr,
 ) -> None:
     """Store for each step what is within reach, its best value if time ended there, and whether a
@@ -157,7 +158,7 @@ def _minimise(
         pinned = ((best >= high) & (slope < 0)) | ((best <= low) & (slope > 0))
         slope = tl.where(flat, best - z, tl.where(pinned & (pb > pa), slope, 0))
         # Two points of one corner can round to either side of zero, and are no jump.
-        noise = (size + tl.abs(pa)) * (16 * (2.0**-23 if tl.float32 == z.dtype else EPS))
+        noise = (size + tl.abs(pa)) * (16 * EPSILON)
         jumps = (pa >= pb) & ~flat & (db - da > noise)
 
         tl.store(work, low)
@@ -195,8 +196,9 @@ def _solve(
     x_out, codes_out, width, real = outputs
     REAL: tl.constexpr = previous.dtype
     FAR: tl.constexpr = FAR32 if tl.float32 == REAL else FAR64
-    SLACK: tl.constexpr = 2 * POINTS * (2.0**-23 if tl.float32 == REAL else EPS)
-    _minimise(given, lane, previous, work, stride, steps, TIED, FAR, POINTS)
+    EPSILON: tl.constexpr = 2.0**-23 if tl.float32 == REAL else EPS
+    SLACK: tl.constexpr = 2 * POINTS * EPSILON
+    _minimise(given, lane, previous, work, stride, steps, TIED, FAR, EPSILON, POINTS)
     tl.debug_barrier()  # Several threads share a lane, and one of them stored for all.
     low, high, x, seeking = _recall(work, stride, steps - 1, REAL)
     extent, force, mass = tl.abs(x), tl.zeros_like(x), tl.zeros_like(x)
