@@ -2,15 +2,16 @@
 
 import argparse
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
 from benchmarks.compare import compare
 from benchmarks.device import on_device, usable_device
-from benchmarks.files import find_files
+from benchmarks.files import find_files, read, read_program
 from benchmarks.growth import growth, start_up
+from benchmarks.libraries import libraries
 from benchmarks.measure import Run
 from benchmarks.peers import PEERS
 from benchmarks.polyhedra import batteries, polyhedra
@@ -40,6 +41,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     tasks = [
         (arguments.ratios, partial(ratios, run, names)),
         (arguments.polyhedra, partial(polyhedra, run, arguments.polyhedra)),
+        (arguments.libraries, partial(libraries, run, arguments.libraries)),
         (arguments.batteries, partial(batteries, run, arguments.batteries)),
         (arguments.device, partial(on_device, run, names, arguments.device)),
         (arguments.growth, partial(growth, run, names)),
@@ -74,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("other tasks, which may be combined").add_argument
     add("--ratios", action="store_true", help="each workload beside its one rival and its target")
     add("--polyhedra", type=_files, metavar="PATH", help="solve an .npz file, or a folder of them")
+    add("--libraries", type=_programs, metavar="PATH", help="the same for whole programs")
     add("--batteries", type=_count, metavar="N", help="solve N draws of battery beside Clarabel")
     add("--device", type=usable_device, help="check and time the routes of a device, such as cuda")
     add("--growth", action="store_true", help="growth of time and memory with the problem's size")
@@ -121,11 +124,15 @@ def _picture(text: str) -> Path:
     return path
 
 
-def _files(text: str) -> list[Path]:
+def _files(text: str, reader: Callable[[Path], object] = read) -> list[Path]:
     try:
-        return find_files(Path(text))
+        return find_files(Path(text), reader)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def _programs(text: str) -> list[Path]:
+    return _files(text, read_program)
 
 
 def _file(text: str) -> Path:

@@ -1,7 +1,7 @@
 """No cliffs: hard polyhedra, one at a time, beside Clarabel."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,14 +16,13 @@ from benchmarks.measure import OUR_TOLERANCE, Run
 from benchmarks.oracles.conic import run_clarabel
 from benchmarks.problems import Array, Problems
 from benchmarks.report import figure, print_heading, print_notes, print_table, yes_or_no
-from benchmarks.timing import median_seconds, timed
+from benchmarks.timing import brief_seconds
 from benchmarks.workloads import Workload
 
 # The stored projections come from interior-point solvers, and are no better than this.
 STORED_TOLERANCE = 1e-5
 CLIFF_RATIO = 5
 CLIFF_SECONDS = 0.02
-LONG_SECONDS = 0.3
 
 
 @dataclass(frozen=True)
@@ -94,13 +93,8 @@ def _with_times(outcome: Outcome, workload: Workload) -> Outcome:
 
     z = torch.tensor(workload.z)
     # Clarabel's time includes its set-up, so each of our passes has a new layer, with new sets.
-    ours = _seconds(lambda: copy.deepcopy(workload.layer()).solve(z))
-    return replace(outcome, seconds=ours, clarabel_seconds=_seconds(clarabel))
-
-
-def _seconds(once: Callable[[], object]) -> float:
-    first = timed(once)[1]
-    return first if first > LONG_SECONDS else median_seconds(once, 0, first)
+    ours = brief_seconds(lambda: copy.deepcopy(workload.layer()).solve(z))
+    return replace(outcome, seconds=ours, clarabel_seconds=brief_seconds(clarabel))
 
 
 def _report(run: Run, cases: Iterable[tuple[str, Workload, Array]], tolerance: float) -> None:

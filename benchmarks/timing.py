@@ -17,6 +17,7 @@ T = TypeVar("T")
 Pass = Callable[[], tuple[ArrayLike, ArrayLike]]
 
 FEWEST_PASSES = 3
+LONG_SECONDS = 0.3
 
 _kept: dict[str, ProcessPoolExecutor] = {}
 
@@ -54,6 +55,12 @@ def median_seconds(run: Callable[[], object], duration: float, first: float | No
     while len(times) < FEWEST_PASSES or time.perf_counter() < deadline:
         times.append(timed(run)[1])
     return statistics.median(times)
+
+
+def brief_seconds(run: Callable[[], object]) -> float:
+    """The median of the fewest passes, or the time of one if that is long."""
+    first = timed(run)[1]
+    return first if first > LONG_SECONDS else median_seconds(run, 0, first)
 
 
 def in_own_process(job: Callable[..., T], *arguments: object) -> T:

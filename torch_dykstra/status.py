@@ -18,7 +18,9 @@ class Status(IntEnum):
     """The input held NaN or infinity, or a set held NaN."""
     UNBOUNDED = 5
     """The objective has no lower bound on the sets (`solve_qp`)."""
+    INACCURATE = 6
+    """The point of a degenerate problem could not be polished, but passed a looser test."""
 
 
 class ProjectionWarning(RuntimeWarning):
-    """A failure under `on_failure="warn"`, or a gradient that could not be made exact."""
+    """A failure under `on_failure="warn"`, or a point or gradient that could not be made exact."""

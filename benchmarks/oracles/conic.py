@@ -44,15 +44,20 @@ def reference(problems: Problems) -> Answer:
     return Answer(np.array(x), np.array(gradient))
 
 
-def run_clarabel(z: Array, weights: Array, form: ConicForm, **options: object) -> Any:
-    """Clarabel's solution of one problem."""
+def clarabel_solver(*program: object, **options: object) -> Any:
+    """`program` is P, q, A, b and the cones."""
     settings = clarabel.DefaultSettings()
     for name, value in {"verbose": False, **options}.items():
         setattr(settings, name, value)
+    return clarabel.DefaultSolver(*program, settings)
+
+
+def run_clarabel(z: Array, weights: Array, form: ConicForm, **options: object) -> Any:
+    """Clarabel's solution of one problem."""
     cones = [clarabel.ZeroConeT(form.equalities), clarabel.NonnegativeConeT(form.inequalities)]
     cones += map(clarabel.SecondOrderConeT, form.cones)
     hessian, A = sparse.diags_array(weights, format="csc"), sparse.csc_array(form.A)
-    return clarabel.DefaultSolver(hessian, -weights * z, A, form.b, cones, settings).solve()
+    return clarabel_solver(hessian, -weights * z, A, form.b, cones, **options).solve()
 
 
 def _clarabel(z: Array, weights: Array, form: ConicForm) -> tuple[Array, Array]:
