@@ -84,7 +84,7 @@ def _describe() -> None:
     print(
         f"torch_dykstra {td.__version__}, Python {platform.python_version()}, {platform.machine()}"
     )
-    print(", ".join(map(_version, ("torch", "numpy", "scipy", "numba", "qdldl", "triton"))))
+    print(", ".join(map(_version, ("torch", "numpy", "scipy", "numba", "triton"))))
     kernels = f"compiled kernels with {8 * BYTES}-bit vectors"
     cpu = kernels if uses_kernels(torch.empty(0)) else "as TORCH_DYKSTRA_BACKEND says"
     print(f"CPU: {cpu}, on {torch.get_num_threads()} thread(s)")

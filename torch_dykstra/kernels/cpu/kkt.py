@@ -16,8 +16,10 @@ from scipy.sparse.csgraph import connected_components
 
 from . import ldl
 from .jit import inline, step
-from .ldl import Factor, Symbolic, add, dot, indices
+from .ldl import Factor, add, dot
 from .pointers import Pointer
+from .symbolic import Symbolic, indices
+from .symbolic import analyse as analyse_factor
 from .tasks import stopped
 from .vectors import LANES, load, splat, store, total
 
@@ -89,18 +91,18 @@ def analyse(
     starts = np.searchsorted(rows, np.arange(size + 1))
     borders = size + 2 * np.repeat(np.arange(count), np.diff(cones))[:, None] + np.arange(2)
     edges = np.r_[rows, np.arange(linear_end, size).repeat(2)], np.r_[columns, borders.ravel()]
-    symbolic, places = ldl.analyse(*edges, size + 2 * count)
+    symbolic, places = analyse_factor(*edges, size + 2 * count)
     graph = sparse.coo_array((np.ones(len(places)), edges), (size + 2 * count,) * 2)
     parts, components = connected_components(graph, directed=False)
-    arrays = map(indices, (starts, columns, slots, places, components))
+    arrays = starts.astype(np.int64), indices(columns), slots, places, indices(components)
     return Pattern(width, linear_end, size, len(slots), int(parts), *arrays), symbolic
 
 
-def new_system(pattern: Pattern, symbolic: Symbolic) -> System:
+def new_system(pattern: Pattern, symbolic: Symbolic, queue: ndarray) -> System:
     size = pattern.size
     lengths = [len(pattern.columns), *[pattern.width] * 2, *[size] * 5, len(symbolic.order)]
     program = Program._make(map(np.zeros, [*lengths, 2 * (size - pattern.linear_end)]))
-    return System(pattern, program, symbolic, ldl.new_factor(symbolic))
+    return System(pattern, program, symbolic, ldl.new_factor(symbolic, queue))
 
 
 @step

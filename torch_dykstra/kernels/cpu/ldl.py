@@ -1,6 +1,6 @@
 """Sparse LDLᵀ of a quasi-definite matrix, which needs no pivoting (Vanderbei 1995).
 
-So one ordering and one symbolic analysis, both from `qdldl`, serve every matrix with the pattern.
+So one ordering and one symbolic analysis serve every matrix with the pattern.
 The factorisation is left-looking. The dense corner at the end of L is updated in vector code.
 """
 
@@ -8,33 +8,21 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
 from numpy import ndarray
-from scipy import sparse
 
+from . import threads
 from .acceptance import EPS
-from .jit import inline, step
+from .jit import inline, kernel, step
 from .pointers import Pointer, pointer_to
+from .references import refer
+from .symbolic import BLOCK, Symbolic
+from .tasks import new_queue, stopped
 from .vectors import LANES, load, splat, store, total
 
-_BLOCK, _STRIP = 4, 2 * LANES
-"""The columns and rows of the corner that are updated at once, in registers."""
-_SMALLEST_CORNER = 16
-
-
-class Symbolic(NamedTuple):
-    """The pattern of L below its diagonal, by columns in the order of elimination."""
-
-    order: ndarray
-    starts: ndarray
-    rows: ndarray
-    update_starts: ndarray
-    updates: ndarray
-    """For each column j, the earlier columns k that update it singly, and where L[j, k] lies."""
-    depths: ndarray
-    """How many of the columns before each one are copied to the panel, to update the corner."""
-    corner: int
-    size: int
+_STRIP = 2 * LANES
+"""The rows of the corner that are updated at once, in registers."""
+_SOLVE_SECONDS = 2e-9
+"""Roughly, for each entry of L."""
 
 
 class Factor(NamedTuple):
@@ -52,39 +40,17 @@ class Factor(NamedTuple):
     sums: ndarray
     """The updates to one column before the corner, and then to each of a block within it."""
     vector: ndarray
+    queue: ndarray
+    """Once it is stopped, the work is left undone."""
 
 
-def analyse(rows: ndarray, columns: ndarray, size: int) -> tuple[Symbolic, ndarray]:
-    """The pattern for these off-diagonal entries, and the place of each in `Factor.values`."""
-    diagonal = np.arange(size)
-    where = np.r_[np.minimum(rows, columns), diagonal], np.r_[np.maximum(rows, columns), diagonal]
-    identity = sparse.csc_matrix((np.r_[np.zeros(len(rows)), np.ones(size)], where), (size, size))
-    lower, _, order = qdldl.Solver(identity, upper=True).factors()
-    starts, below = lower.indptr, lower.indices.astype(np.int64)
-    counts = np.diff(starts)
-    owners = np.repeat(diagonal, counts)
-
-    corner = 1 + np.flatnonzero(counts < 0.9 * (size - 1 - diagonal)).max(initial=-1)
-    corner = corner if size - corner >= _SMALLEST_CORNER else size
-    in_corner = np.bincount(owners[below >= corner], minlength=size)
-    in_panel = (in_corner > max(4, (size - corner) / 5)) | (diagonal >= corner)
-    block_starts = below - (below - corner) % _BLOCK
-    singly = np.flatnonzero((below < corner) | ~in_panel[owners] | (owners >= block_starts))
-    by_row = sparse.csr_array((singly, (below[singly], owners[singly])), (size, size))
-
-    rank = np.argsort(order)
-    first, second = np.minimum(rank[rows], rank[columns]), np.maximum(rank[rows], rank[columns])
-    places = np.searchsorted(owners * size + below, first * size + second)
-    updates, depths = np.c_[by_row.indices, by_row.data].ravel(), np.r_[0, in_panel.cumsum()]
-    arrays = (order, starts, below, by_row.indptr, updates, depths)
-    return Symbolic._make([*map(indices, arrays), int(corner), size]), indices(places)
+def seconds(symbolic: Symbolic) -> float:
+    """Roughly, for one factorisation and the work around it."""
+    counts = np.diff(symbolic.starts).astype(np.float64)
+    return float((5e-8 + counts * (5e-9 + 1e-10 * counts)).sum())
 
 
-def indices(array: ndarray) -> ndarray:
-    return np.ascontiguousarray(array, np.int32)
-
-
-def new_factor(symbolic: Symbolic) -> Factor:
+def new_factor(symbolic: Symbolic, queue: ndarray) -> Factor:
     size, depth = symbolic.size, int(symbolic.depths[-1])
     strips = -((symbolic.corner - size) // _STRIP)
     return Factor(
@@ -92,11 +58,12 @@ def new_factor(symbolic: Symbolic) -> Factor:
         pivots=np.zeros(size),
         inverses=np.zeros(size),
         panel=np.zeros(strips * depth * _STRIP),
-        first_filled=np.full(strips, depth),
+        first_filled=np.full(strips, depth, np.int64),
         scales=np.zeros(depth),
-        multiples=np.zeros(depth * _BLOCK),
-        sums=np.zeros((1 + _BLOCK) * (size + _STRIP)),
+        multiples=np.zeros(depth * BLOCK),
+        sums=np.zeros((1 + BLOCK) * (size + _STRIP)),
         vector=np.zeros(size),
+        queue=queue,
     )
 
 
@@ -136,22 +103,27 @@ def add(values: Pointer, where: Pointer, start: int, end: int, times: float, x: 
 
 
 @step
-def factorise(symbolic: Symbolic, factor: Factor, diagonal: Pointer) -> None:
-    """Each pivot keeps the sign of its entry of `diagonal`, even where rounding cancels it."""
+def factorise(symbolic: Symbolic, factor: Factor, diagonal: Pointer) -> bool:
+    """Each pivot is given the sign of its entry of `diagonal`. Returns whether all had it."""
     size, starts, rows, corner = symbolic.size, symbolic.starts, symbolic.rows, symbolic.corner
     update_starts, updates, depths = symbolic.update_starts, symbolic.updates, symbolic.depths
     values, pivots = factor.values, factor.pivots
+    has_signs = True
     for j in range(size):
-        lane = 0 if j < corner else 1 + (j - corner) % _BLOCK
+        if stopped(factor.queue):
+            return False
+        lane = 0 if j < corner else 1 + (j - corner) % BLOCK
         if lane == 1:
             _update_block(symbolic, factor, j)
         sums, entry = pointer_to(factor.sums, lane * (size + _STRIP)), diagonal[symbolic.order[j]]
         pivot, terms = entry + sums[j], abs(entry) + abs(sums[j])
         for u in range(update_starts[j], update_starts[j + 1]):
-            k, place = updates[2 * u], updates[2 * u + 1]
+            k = updates[2 * u]
+            place = starts[k + 1] - updates[2 * u + 1]
             multiple = values[place] * pivots[k]
             pivot, terms = pivot - multiple * values[place], terms + abs(multiple * values[place])
             add(values, rows, place + 1, starts[k + 1], -multiple, sums)
+        has_signs &= pivot * entry > 0
         pivots[j] = math.copysign(max(abs(pivot), EPS * terms), entry)
         factor.inverses[j] = inverse = 1 / pivots[j]
         for p in range(starts[j], starts[j + 1]):
@@ -159,6 +131,7 @@ def factorise(symbolic: Symbolic, factor: Factor, diagonal: Pointer) -> None:
             sums[rows[p]] = 0.0
         if depths[j + 1] > depths[j]:
             _copy_to_panel(symbolic, factor, j)
+    return has_signs
 
 
 @inline
@@ -191,14 +164,14 @@ def _update_block(symbolic: Symbolic, factor: Factor, j: int) -> None:
     )
     panel = pointer_to(factor.panel, top * stride)
     for k in range(first, end):
-        for column in range(_BLOCK):
-            multiples[k * _BLOCK + column] = panel[k * _STRIP + row + column] * factor.scales[k]
+        for column in range(BLOCK):
+            multiples[k * BLOCK + column] = panel[k * _STRIP + row + column] * factor.scales[k]
     for strip in range(top, (size - corner + _STRIP - 1) // _STRIP):
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(panel, 0.0)
         panel = pointer_to(factor.panel, strip * stride)
         for k in range(max(first, factor.first_filled[strip]), end):
             high, low = load(panel, k * _STRIP), load(panel, k * _STRIP + LANES)
-            times = pointer_to(multiples, k * _BLOCK)
+            times = pointer_to(multiples, k * BLOCK)
             a0, a1 = a0 + high * times[0], a1 + low * times[0]
             b0, b1 = b0 + high * times[1], b1 + low * times[1]
             c0, c1 = c0 + high * times[2], c1 + low * times[2]
@@ -215,6 +188,8 @@ def solve(symbolic: Symbolic, factor: Factor, vector: Pointer) -> None:
     """Overwrite a right-hand side with the solution."""
     order, starts, rows, x = symbolic.order, symbolic.starts, symbolic.rows, factor.vector
     values, inverses = factor.values, factor.inverses
+    if stopped(factor.queue):
+        return
     for j in range(symbolic.size):
         x[j] = vector[order[j]]
     for j in range(symbolic.size):
@@ -223,3 +198,38 @@ def solve(symbolic: Symbolic, factor: Factor, vector: Pointer) -> None:
         x[j] = vector[order[j]] = x[j] * inverses[j] - dot(
             values, rows, starts[j], starts[j + 1], x
         )
+
+
+class Factorisation:
+    """One matrix's factor, for callers in Python. `symbolic` and `places` are from `analyse`."""
+
+    def __init__(
+        self, symbolic: Symbolic, places: ndarray, entries: ndarray, diagonal: ndarray
+    ) -> None:
+        self._symbolic, self._factor = symbolic, new_factor(symbolic, new_queue(0, 0))
+        self._factor.values[places] = entries
+        has_signs = np.zeros(1, bool)
+        self._run(_factorise, seconds(symbolic), np.array(diagonal, np.float64), has_signs)
+        self.has_signs = bool(has_signs[0])
+        """Whether each pivot has the sign of its entry on the diagonal."""
+
+    def solve(self, goal: ndarray) -> ndarray:
+        vector = np.array(goal, np.float64)
+        self._run(_solve, _SOLVE_SECONDS * len(self._symbolic.rows), vector)
+        return vector
+
+    def _run(self, entry: Any, duration: float, *arguments: ndarray) -> None:
+        def job(queue: ndarray) -> None:
+            entry(self._symbolic, self._factor._replace(queue=queue), *arguments)
+
+        threads.run(job, 1, duration)
+
+
+@kernel
+def _factorise(symbolic: Symbolic, factor: Factor, diagonal: ndarray, has_signs: ndarray) -> None:
+    has_signs[0] = factorise(refer(symbolic), refer(factor), pointer_to(diagonal, 0))
+
+
+@kernel
+def _solve(symbolic: Symbolic, factor: Factor, vector: ndarray) -> None:
+    solve(refer(symbolic), refer(factor), pointer_to(vector, 0))

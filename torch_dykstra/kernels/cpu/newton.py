@@ -12,17 +12,17 @@ import numpy as np
 from numpy import ndarray
 
 from ...status import Status
-from . import interior_point, kkt, rays, scaling, semismooth, threads
+from . import interior_point, kkt, ldl, rays, scaling, semismooth, threads
 from .acceptance import proves_empty
 from .adjoint import refine
 from .interior_point import Barrier
 from .jit import kernel, step
 from .kkt import Limits, Pattern, System, clip, copy, fill, largest
-from .ldl import Symbolic
 from .pointers import Pointer, samples
 from .references import refer
 from .scaling import Units
 from .semismooth import SOLVED, STALLED, Face, finish
+from .symbolic import Symbolic
 from .tasks import claim
 
 _CONVERGED, _MAX_CYCLES = int(Status.CONVERGED), int(Status.MAX_CYCLES)
@@ -87,10 +87,9 @@ def analyse(indices: ndarray, width: int, height: int, cone_sizes: tuple[int, ..
 @lru_cache(8)
 def _analyse(indices: bytes, width: int, height: int, cone_sizes: tuple[int, ...]) -> Layout:
     rows, columns = np.frombuffer(indices, np.int64).reshape(2, -1)
-    cones = np.cumsum([width + height, *cone_sizes])
+    cones = np.cumsum([width + height, *cone_sizes], dtype=np.int64)
     pattern, symbolic = kkt.analyse(rows, columns, width, width + height, cones)
-    counts = np.diff(symbolic.starts).astype(float)
-    return Layout(pattern, symbolic, cones, float((5e-8 + counts * (5e-9 + 1e-10 * counts)).sum()))
+    return Layout(pattern, symbolic, cones, ldl.seconds(symbolic))
 
 
 def solve(
@@ -108,7 +107,7 @@ def solve(
     sides = np.zeros((count, linear_end), np.int8)
     answers = Answers(points, sides, np.empty(count, np.int64), np.empty(count, np.int64))
     arguments = (programs, float(tol), float(precision), int(max_cycles), answers)
-    threads.run(_on_thread, count, 15 * layout.seconds, _solve, layout, *arguments)
+    _run(_solve, layout, count, 15, *arguments)
     return answers
 
 
@@ -121,13 +120,18 @@ def adjoint(
     """
     moves, failed = np.empty(goals.shape), np.empty(len(goals), bool)
     arguments = (programs, points, sides, goals, moves, failed)
-    threads.run(_on_thread, len(goals), 2 * layout.seconds, _adjoint, layout, *arguments)
+    _run(_adjoint, layout, len(goals), 2, *arguments)
     return moves, failed
+
+
+def _run(entry: Any, layout: Layout, count: int, factorisations: int, *arguments: Any) -> None:
+    seconds, copies = factorisations * layout.seconds, layout.symbolic.copies
+    threads.run(_on_thread, count, seconds, entry, layout, *arguments, most_threads=copies)
 
 
 def _on_thread(queue: ndarray, entry: Any, layout: Layout, *arguments: Any) -> None:
     """Passing None for the cones compiles a kernel without their code."""
-    system = kkt.new_system(layout.pattern, layout.symbolic)
+    system = kkt.new_system(layout.pattern, layout.symbolic, queue)
     parts = np.zeros((3, layout.pattern.parts))
     units = Units._make([*parts, np.zeros(layout.pattern.width)])
     work = _Work(

@@ -25,13 +25,19 @@ _SHORT = 0.1
 Job = Callable[[], None]
 
 
-def run(kernel: Callable[..., None], tasks: int, seconds: float, *arguments: Any) -> None:
+def run(
+    kernel: Callable[..., None],
+    tasks: int,
+    seconds: float,
+    *arguments: Any,
+    most_threads: int = sys.maxsize,
+) -> None:
     """Call `kernel(queue, *arguments)` until all the tasks, of about `seconds` each, are done."""
     work = tasks * seconds
     if work < 2 * _WORTH_A_THREAD:
         kernel(new_queue(tasks, tasks), *arguments)
         return
-    threads = min(torch.get_num_threads(), tasks, int(work / _WORTH_A_THREAD))
+    threads = min(torch.get_num_threads(), most_threads, tasks, int(work / _WORTH_A_THREAD))
     queue = new_queue(tasks, 1 + int(_WORTH_A_CLAIM / seconds))
     job, short = partial(kernel, queue, *arguments), work < _SHORT * threads
     try:
