@@ -17,6 +17,8 @@ _NAMES = ("auto", "torch", "triton")
 WITHOUT_FLOAT64 = {"mps"}
 _LARGEST_CONSTANT = 2**16
 """In bytes."""
+_CAPTURED: dict[int, Tensor] = {}
+"""The constants whose addresses a recorded graph may hold, by `id`. They are never freed."""
 
 
 @cache
@@ -81,6 +83,12 @@ def has_float64(device: torch.device) -> bool:
     return device.type not in WITHOUT_FLOAT64
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph, or its like on another device, is being recorded."""
+    module = getattr(torch, device.type, None)
+    return bool(getattr(module, "is_current_stream_capturing", bool)())
+
+
 def on_device(tensor: Tensor, device: torch.device) -> Tensor:
     """A set's tensor, where the point is. The copy of a small constant is kept, by its value."""
     if tensor.dtype == torch.float64 and not has_float64(device):
@@ -94,10 +102,15 @@ def on_device(tensor: Tensor, device: torch.device) -> Tensor:
     ):
         return tensor.to(device)
     values = tensor.clone(memory_format=torch.contiguous_format).view(-1).view(torch.uint8)
-    return _copy(values.numpy().tobytes(), tensor.dtype, tensor.shape, device)
+    copy = _copy(values.numpy().tobytes(), tensor.dtype, tensor.shape, device)
+    if is_capturing(device):
+        _CAPTURED[id(copy)] = copy
+    return copy
 
 
+@cache
 def constant(value: float, device: torch.device) -> Tensor:
+    """One of the library's own few numbers. It is never freed."""
     return _copy(np.float64(value).tobytes(), torch.float64, (), device)
 
 

@@ -1,5 +1,9 @@
 """The routes of a device that has no Triton, on a stand-in for one."""
 
+import math
+import weakref
+from types import SimpleNamespace
+
 import pytest
 import scipy.sparse
 import torch
@@ -130,6 +134,22 @@ def test_constants_are_copied_once_and_never_go_stale():
         assert counts["copies in"] == 0
         radius.data.mul_(16)
         assert td.project(z, td.Ball(radius)).tolist() == [3, 4]
+
+
+def test_constants_that_a_graph_may_hold_are_never_freed(monkeypatch):
+    def copied(value):
+        return weakref.ref(backends.on_device(torch.tensor(value), DEVICE))
+
+    recording = SimpleNamespace(is_current_stream_capturing=lambda: True)
+    with stand_in():
+        own, passing = weakref.ref(backends.constant(math.inf, DEVICE)), copied(-0.25)
+        with monkeypatch.context() as patch:
+            patch.setattr(torch, DEVICE.type, recording, raising=False)
+            recorded = copied(-0.75)
+        for other in range(300):
+            copied(other + 0.5)
+        assert passing() is None
+        assert (own().item(), recorded().item()) == (math.inf, -0.75)
 
 
 @pytest.mark.parametrize("name", ["solve", "adjoint", "report_failures"])
