@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .internals import any_autocast, is_opaque
+from .storage import array
 
 _NAMES = ("auto", "torch", "triton")
 WITHOUT_FLOAT64 = {"mps"}
@@ -102,7 +103,7 @@ def on_device(tensor: Tensor, device: torch.device) -> Tensor:
     ):
         return tensor.to(device)
     values = tensor.clone(memory_format=torch.contiguous_format).view(-1).view(torch.uint8)
-    copy = _copy(values.numpy().tobytes(), tensor.dtype, tensor.shape, device)
+    copy = _copy(array(values).tobytes(), tensor.dtype, tensor.shape, device)
     if is_capturing(device):
         _CAPTURED[id(copy)] = copy
     return copy
@@ -126,7 +127,7 @@ def any_set(flags: Tensor) -> bool:
     """`flags.any()`, without the cost of a torch reduction, which shows in a small call."""
     if flags.numel() == 1:
         return bool(flags)
-    return bool(np.count_nonzero(flags.numpy()) if uses_kernels(flags) else flags.any())
+    return bool(np.count_nonzero(array(flags)) if uses_kernels(flags) else flags.any())
 
 
 def is_autocast(z: Tensor) -> bool:

@@ -10,6 +10,7 @@ from .linalg.maps import LinearMap
 from .linalg.samples import look
 from .mirror import Mirror
 from .problem import BREGMAN, Objective
+from .storage import array
 
 
 def check_convex(objective: Objective) -> None:
@@ -52,8 +53,8 @@ def _is_semidefinite(hessian: LinearMap) -> bool:
     values = (hessian.matrix * scales[..., row] * scales[..., column]).reshape(
         hessian.matrix.shape[:-1].numel(), len(row)
     )
-    places, shift = tuple(hessian.indices.cpu().numpy()), margin * scipy.sparse.eye_array(size)
-    for each in values.cpu().numpy():
+    places, shift = tuple(array(hessian.indices.cpu())), margin * scipy.sparse.eye_array(size)
+    for each in array(values.cpu()):
         matrix = (scipy.sparse.coo_array((each, places), (size, size)) + shift).tocsc()
         try:
             factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})

@@ -43,6 +43,8 @@ below_autograd = torch._C._AutoDispatchBelowAutograd
 outside_dynamo = _private("_disable_dynamo", torch.compiler.disable)
 _is_tracing = _private("_C._is_tracing", torch.jit.is_tracing)
 _from_csr = _private("_convert_indices_from_csr_to_coo", _csr_indices)
+from_capsule = _private("_C._from_dlpack", torch.from_dlpack)
+is_zero_tensor = _private("Tensor._is_zerotensor", lambda _: False)
 # To hide hooks that are not there does no harm.
 _saving_hooks = _private("_C._autograd._top_saved_tensors_default_hooks", lambda _: True)
 

@@ -21,6 +21,7 @@ from .problem import QUADRATIC, Problem
 from .solution import ActiveSet, History, Settings, Solution
 from .solvers import choose as table
 from .status import ProjectionWarning, Status
+from .storage import resizable
 
 
 class Outcome(NamedTuple):
@@ -168,9 +169,11 @@ class _Solve(Routine):
 
     def compute(self, spec: Spec, inputs: Tensors) -> Tensors:
         if not _needs_autograd(spec[0]):
-            return _compute(spec, inputs)
-        with autograd_available(inputs) as usable:
-            return _compute(spec, usable)
+            x, *rest = _compute(spec, inputs)
+        else:
+            with autograd_available(inputs) as usable:
+                x, *rest = _compute(spec, usable)
+        return resizable(x), *rest
 
     def allocate(self, spec: Spec, inputs: Tensors) -> Tensors:
         return _allocate(Problem.unflatten(spec[0], inputs), _options(spec[1]).wants_cycles(False))
@@ -213,6 +216,7 @@ class _Adjoint(Routine):
             v, mu, unsolved = table.adjoint(problem.without_empty_rows(), active, g, h)
         if unsolved is not None and h is None and look(unsolved):
             _warn_inexact(unsolved)
+        v = resizable(v)
         return (
             (v, mu)
             if len(batch) == 1 and _are_plain((v, mu))

@@ -8,6 +8,7 @@ edit can leave it stale.
 from typing import Any
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from . import operator
@@ -19,6 +20,7 @@ from .options import Options
 from .problem import LOGITS, Problem
 from .solution import ActiveSet, Settings
 from .solvers import choose
+from .storage import array, tensor_of
 
 _LARGEST = 2**16
 """Entries in any one tensor. Beyond this the solve outweighs what a plan saves."""
@@ -31,7 +33,8 @@ class Plan:
         self.known: tuple[Any, ...] = (None, [], None, None)
         """A signature, views of its tensors, their bytes, and the `_Route`.
 
-        That is None until the call repeats, and False if there is none.
+        That is None until the call repeats, and False if there is none. A view is read only while
+        the signature stands, which has the address and the size of its storage.
         """
 
     def point(self, z: Tensor, sets: Any, divergence: Any, options: Options) -> Tensor | None:
@@ -45,11 +48,16 @@ class Plan:
         try:
             signature, tensors = _signature(z, holders, options, tracking)
             if signature != before:
-                views, values = [tensor.numpy() for tensor in tensors], None
+                values, route = None, None
+                is_small = all(tensor.numel() <= _LARGEST for tensor in (z, *tensors))
+                views = [array(tensor) for tensor in tensors] if is_small else None
         except (TypeError, ValueError, RuntimeError):  # sparse, bfloat16, or on another device
-            signature, views = None, []
-        now = [view.tobytes() for view in views]
-        if signature is None or now != values:
+            signature = None
+        if signature is None or views is None:
+            self.known = signature, None, None, None
+            return None
+        now = [*map(ndarray.tobytes, views)]
+        if now != values:
             self.known = signature, views, now, None
             return None
         if route is None:
@@ -57,8 +65,8 @@ class Plan:
             self.known = signature, views, now, route
         if route is False:
             return None
-        found = route.kernel.solve(z.numpy(force=True).reshape(route.flat))
-        if any(found[4].tobytes()):
+        found = route.kernel.solve(route.array(z))
+        if found[4].tobytes() != route.all_clear:
             return None
         if not (tracking and z.requires_grad):
             return route.tensor(found[0])
@@ -72,8 +80,6 @@ def _signature(
     """All that decides a call but the values of these tensors, or None if it needs no plan."""
     signature: list[Any] = [z.shape, z.dtype, options]
     tensors: list[Tensor] = []
-    if z.numel() > _LARGEST:
-        return None, []
     for each in holders:
         state = each.__dict__
         if state["_modules"] or (type(each) is not KL and each._built_in is not type(each)):
@@ -83,20 +89,27 @@ def _signature(
         tensors += state["_buffers"].values()
         tensors += state["_parameters"].values()
     for tensor in tensors:
-        if tensor is None or (tracking and tensor.requires_grad) or tensor.numel() > _LARGEST:
+        if tensor is None or (tracking and tensor.requires_grad):
             return None, []
-        signature += (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype)
+        layout = tensor.ndim and (tensor.shape, tensor.stride())
+        signature += (tensor.data_ptr(), tensor.untyped_storage().nbytes(), layout, tensor.dtype)
     return signature, tensors
 
 
 class _Route:
     def __init__(self, problem: Problem, kernel: Any, shape: torch.Size) -> None:
-        self.problem, self.kernel, self.dtype = problem, kernel, problem.z.numpy().dtype
+        self.problem, self.kernel, self.dtype = problem, kernel, array(problem.z).dtype
         # NumPy reads a tuple far sooner than a `torch.Size`.
         self.shape, self.flat = tuple(shape), tuple(problem.z.shape)
+        self.all_clear = bytes(8 * self.flat[0])
+        """The bytes of the statuses, if every sample converged."""
 
-    def tensor(self, array: Any) -> Tensor:
-        return torch.from_numpy(array.reshape(self.shape).astype(self.dtype, copy=False))
+    def array(self, tensor: Tensor) -> ndarray:
+        return array(tensor) if self.shape == self.flat else array(tensor).reshape(self.flat)
+
+    def tensor(self, values: ndarray) -> Tensor:
+        values = values if self.shape == self.flat else values.reshape(self.shape)
+        return tensor_of(values if values.dtype is self.dtype else values.astype(self.dtype))
 
 
 def _route(z: Tensor, sets: tuple[Any, ...], divergence: Any, options: Options) -> _Route | None:
@@ -131,8 +144,7 @@ class _Planned(torch.autograd.Function):
         route = ctx.route
         kept = [] if route.problem.plain else [t.reshape(route.flat) for t in ctx.saved_tensors]
         if not (torch.is_grad_enabled() or is_transformed() or is_traced(g)):
-            point = [x.numpy() for x in kept[1:]]
-            given = g.numpy(force=True).reshape(route.flat)
+            given, point = route.array(g), map(array, kept[1:])
             v, _, unsolved = route.kernel.adjoint(given, ctx.sides, ctx.codes, None, *point)
             if unsolved is None or not any(unsolved.tobytes()):
                 return route.tensor(v), None

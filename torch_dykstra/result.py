@@ -53,7 +53,7 @@ class Result:
     @staticmethod
     def _of(call: Call, outcome: Outcome, dtype: torch.dtype) -> "Result":
         x, multipliers, _, _, status, cycles = outcome.solution
-        result = Result(x.to(dtype), status, cycles, outcome.history)
+        result = Result(x.to(dtype), status.clone(), cycles.clone(), outcome.history)
         result._evidence, result._multipliers = (
             (call.snapshot(), x.detach().clone()),
             multipliers.detach(),
@@ -173,7 +173,9 @@ class Result:
         ):
             is_linear = call.sets[each.owner]._has_row_duals
             duals[each.owner] = (
-                y if is_linear else duals[each.owner] + each.transpose(precise(y), x.shape).to(x)
+                y.clone()
+                if is_linear
+                else duals[each.owner] + each.transpose(precise(y), x.shape).to(x)
             )
         if problem.curved and not problem.limits():
             # Short of the answer, some of the move is unexplained. A curved set takes it.

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from ..backends import uses_kernels
+from ..storage import array
 from .maps import LinearMap
 from .samples import EPS
 
@@ -104,18 +105,18 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
 def _sparse(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Solver:
     """One sparse factorisation of the block-diagonal system of the whole batch."""
     assert rows.indices is not None
-    root, chosen, (count, width) = diagonal.sqrt().numpy(), active.numpy(), diagonal.shape
-    row, column = rows.indices.numpy()
-    values = rows.matrix.numpy(force=True) * root[:, column]
+    root, chosen, (count, width) = array(diagonal.sqrt()), array(active), diagonal.shape
+    row, column = array(rows.indices)
+    values = array(rows.matrix) * root[:, column]
     sample, entry = np.nonzero(chosen[:, row] & (values != 0))
     number = chosen.cumsum().reshape(chosen.shape) - 1
     places = number[sample, row[entry]], sample * width + column[entry]
-    ridge = epsilon.expand_as(active).numpy()[chosen]
+    ridge = array(epsilon.expand_as(active))[chosen]
     scaled = scipy.sparse.csc_array((values[sample, entry], places), (len(ridge), count * width))
     divide = _factorise_gram(scaled, ridge)
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        v, goal = (root * g.numpy()).ravel(), h.numpy(force=True)[chosen]
+        v, goal = (root * array(g)).ravel(), array(h)[chosen]
         found, mu = np.zeros(len(ridge)), np.zeros(chosen.shape)
         for _ in range(3):  # the later rounds refine
             correction = divide(scaled @ v - ridge * found - goal)

@@ -7,22 +7,19 @@ from torch import Tensor
 
 from ...solution import Adjoint, Solution
 from ...status import Status
+from ...storage import array
 
 _ABSENT = np.empty((1, 0))
-
-
-def array(tensor: Tensor) -> ndarray:
-    try:
-        return tensor.numpy()
-    except RuntimeError:  # such as a lazily negated view. Forcing costs four more operators.
-        return tensor.numpy(force=True)
 
 
 def table(tensor: Tensor | None) -> ndarray:
     """Contiguous float64, with a row for each sample, or one for all. None has no columns."""
     if tensor is None:
         return _ABSENT
-    values = np.ascontiguousarray(array(tensor.double()))
+    if not tensor.ndim:  # A view costs several times as much.
+        return np.array(tensor.item(), np.float64, ndmin=2)
+    wide = tensor if tensor.dtype == torch.float64 else tensor.double()
+    values = np.ascontiguousarray(array(wide))
     return values if values.ndim == 2 else values.reshape(len(values) if values.ndim > 2 else 1, -1)
 
 

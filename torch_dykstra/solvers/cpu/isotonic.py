@@ -10,6 +10,7 @@ from ...kernels.cpu import isotonic, threads
 from ...linalg.maps import DIFFERENCE
 from ...problem import Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
+from ...storage import output_like
 from .arrays import tensors
 from .lines import grouped, is_separable, whole, with_nan_settled
 
@@ -31,14 +32,15 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     bounds = grouped(box.lower, groups, -math.inf), grouped(box.upper, groups, math.inf)
     stride = 1 if problem.rows[0].set.upper is None else -1
     count, lines, length = points.shape
-    x, codes = np.empty_like(points), np.empty(points.shape, np.int8)
+    x, codes = output_like(z), np.empty(points.shape, np.int8)
     y, status = np.empty((count, lines, length - 1)), np.zeros(count, np.int64)
     sides = np.empty(y.shape, np.int8)
     given = points, weights, *bounds, stride
-    threads.run(isotonic.project, count * lines, 2e-8 * length, *given, x, codes, y, sides, status)
-    found = x.reshape(z.shape), y.reshape(count, -1), sides.reshape(count, -1)
+    outputs = whole(x, groups), codes, y, sides, status
+    threads.run(isotonic.project, count * lines, 2e-8 * length, *given, *outputs)
+    found = y.reshape(count, -1), sides.reshape(count, -1)
     rest = codes.reshape(z.shape), status, np.ones_like(status)
-    return with_nan_settled(Solution._make(tensors(z.dtype, *found, *rest)), z)
+    return with_nan_settled(Solution(x, *tensors(z.dtype, *found, *rest)), z)
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
@@ -47,7 +49,9 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     force, sides = whole(g, groups), whole(active.sides, per_row)
     gaps = np.zeros((1, 1, 1)) if h is None else whole(h.double(), per_row)
     weights, (count, lines, length) = grouped(problem.objective.weights, groups, 1.0), force.shape
-    v, mu, unsolved = np.empty_like(force), np.empty(sides.shape), np.zeros(count, bool)
+    v, mu, unsolved = output_like(g), np.empty(sides.shape), np.zeros(count, bool)
     given = force, gaps, weights, whole(active.codes, groups), sides
-    threads.run(isotonic.adjoint, count * lines, 5e-9 * length, *given, v, mu, unsolved)
-    return Adjoint._make(tensors(g.dtype, v.reshape(g.shape), mu.reshape(len(g), -1), unsolved))
+    threads.run(
+        isotonic.adjoint, count * lines, 5e-9 * length, *given, whole(v, groups), mu, unsolved
+    )
+    return Adjoint(v, *tensors(g.dtype, mu.reshape(len(g), -1), unsolved))

@@ -67,7 +67,7 @@ def _analysed(matrix: LinearMap, width: int) -> _Matrix:
         places = np.flatnonzero(values.any(0))
         (rows, columns), values = np.divmod(places, width), values[:, places]
     else:
-        rows, columns = matrix.indices.numpy()
+        rows, columns = array(matrix.indices)
     pattern, row_order, value_order = skyline.analyse(rows, columns, matrix.height, width)
     widths, values = np.arange(matrix.height) - pattern.reach, values.take(value_order, 1)
     values = values[:, :1].copy() if (values == values[:, :1]).all() else values

@@ -11,6 +11,7 @@ from ...kernels.cpu import knapsack, threads
 from ...linalg.maps import SUM, LinearMap
 from ...problem import Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
+from ...storage import output_like
 from .arrays import tensors
 from .lines import grouped, is_separable, whole, with_nan_settled
 
@@ -33,25 +34,27 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         shift = grouped(offset, (*per_line, (1,)), 0.0)
         low, high = low - shift, high - shift
     count, outer, length, inner = points.shape
-    x, codes = np.zeros(points.shape, points.dtype), np.empty(points.shape, np.int8)
+    x, codes = output_like(z).zero_(), np.empty(points.shape, np.int8)
     y, sides = np.empty((count, outer, inner)), np.empty((count, outer, inner), np.int8)
     status = np.zeros(count, np.int64)
     given = points, *_metric(problem, groups), *bounds, low, high, settings.slack
-    threads.run(knapsack.project, y.size, 1e-7 + 2e-9 * length, *given, x, codes, y, sides, status)
-    found = x.reshape(z.shape), y.reshape(count, -1), sides.reshape(count, -1)
+    outputs = whole(x, groups), codes, y, sides, status
+    threads.run(knapsack.project, y.size, 1e-7 + 2e-9 * length, *given, *outputs)
+    found = y.reshape(count, -1), sides.reshape(count, -1)
     rest = codes.reshape(z.shape), status, np.ones_like(status)
-    return with_nan_settled(Solution._make(tensors(z.dtype, *found, *rest)), z)
+    return with_nan_settled(Solution(x, *tensors(z.dtype, *found, *rest)), z)
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
     groups, per_line = _groups(g, problem.rows[0].map)
     force, sides = whole(g, groups), whole(active.sides, per_line)
     gaps = np.zeros(sides.shape) if h is None else whole(h.double(), per_line)
-    v, mu = np.zeros(force.shape, force.dtype), np.empty(sides.shape)
+    v, mu = output_like(g).zero_(), np.empty(sides.shape)
     unsolved = np.zeros(len(g), bool)
     given = force, gaps, *_metric(problem, groups), whole(active.codes, groups), sides
-    threads.run(knapsack.adjoint, mu.size, 5e-8 + 1e-9 * force.shape[2], *given, v, mu, unsolved)
-    return Adjoint._make(tensors(g.dtype, v.reshape(g.shape), mu.reshape(len(g), -1), unsolved))
+    outputs = whole(v, groups), mu, unsolved
+    threads.run(knapsack.adjoint, mu.size, 5e-8 + 1e-9 * force.shape[2], *given, *outputs)
+    return Adjoint(v, *tensors(g.dtype, mu.reshape(len(g), -1), unsolved))
 
 
 def _groups(z: Tensor, matrix: LinearMap) -> tuple[Groups, Groups]:

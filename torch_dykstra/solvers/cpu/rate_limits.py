@@ -14,6 +14,7 @@ from ...linalg.samples import per_sample
 from ...problem import Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
 from ...status import Status
+from ...storage import output_like
 from .. import rate_limits as reference
 from ..rate_limits import Limits
 from .arrays import array
@@ -46,21 +47,24 @@ class Kernel:
         values = array(per_sample(tensor, self.batch, rank).to(self.problem.z.dtype))
         return np.ascontiguousarray(values).reshape(len(values), -1, values.shape[-1])
 
-    def project(self, z: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-        """The projection, codes and status of each plan."""
+    def project(self, z: ndarray, x: ndarray) -> tuple[ndarray, ndarray]:
+        """The codes and status of each plan. Its projection goes into `x`."""
         shape, status = self.shape, np.empty(self.shape[0], np.int64)
-        x, codes = np.empty(z.shape, self.dtype), np.empty(z.shape, np.int8)
+        codes = np.empty(z.shape, np.int8)
         given = (np.ascontiguousarray(z).reshape(shape), *self.given)
         outputs = (x.reshape(shape), codes.reshape(shape), status)
         threads.run(rate_limits.project, shape[0], self.seconds, *given, *outputs)
         if self.dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
             # Some number is too near to what stands for infinity in float32.
             wide = Kernel(self.problem.double(), self.settings)
-            x[:], codes, status = wide.project(z.astype(np.float64))
-        return x, codes, status
+            precise = np.empty(z.shape)
+            codes, status = wide.project(z.astype(np.float64), precise)
+            x[:] = precise
+        return codes, status
 
     def solve(self, z: ndarray) -> tuple[ndarray, ...]:
-        x, codes, status = self.project(z)
+        x = np.empty(z.shape, self.dtype)
+        codes, status = self.project(z, x)
         status = status if len(status) == len(z) else status.reshape(len(z), -1).max(1)
         none = np.empty((len(z), 0), np.int8)
         return x, none.astype(self.dtype), none, codes, status, np.ones(len(z), np.int64)
@@ -68,7 +72,9 @@ class Kernel:
     def adjoint(
         self, g: ndarray, sides: ndarray, codes: ndarray, h: ndarray | None = None
     ) -> tuple[ndarray, ndarray, None]:
-        return _average(g, codes, self.shape), np.empty((len(g), 0), g.dtype), None
+        v = np.empty(g.shape, g.dtype)
+        _average(g, codes, self.shape, v)
+        return v, np.empty((len(g), 0), g.dtype), None
 
 
 bind = Kernel
@@ -81,23 +87,24 @@ def _plans(shape: Sequence[int], rated: bool) -> tuple[int, int, int]:
     return math.prod(shape[:-1]), 1, shape[-1]
 
 
-def _average(g: ndarray, codes: ndarray, shape: tuple[int, int, int]) -> ndarray:
+def _average(g: ndarray, codes: ndarray, shape: tuple[int, int, int], out: ndarray) -> None:
     values, face = (
         np.ascontiguousarray(g).reshape(shape),
         np.ascontiguousarray(codes).reshape(shape),
     )
-    out, seconds = np.empty(g.shape, g.dtype), shape[1] * shape[2] * g.itemsize * 2e-10
+    seconds = shape[1] * shape[2] * g.itemsize * 2e-10
     threads.run(rate_limits.adjoint, shape[0], seconds, values, face, out.reshape(shape))
-    return out
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
     kernel = Kernel(problem, settings)
-    x, codes, status = kernel.project(array(problem.z))
-    point, face, verdict = map(torch.from_numpy, (x, codes, status.reshape(kernel.batch)))
-    return reference.solution(problem.z, point, face, verdict, bool(np.count_nonzero(status)))
+    x = output_like(problem.z)
+    codes, status = kernel.project(array(problem.z), array(x))
+    face, verdict = map(torch.from_numpy, (codes, status.reshape(kernel.batch)))
+    return reference.solution(problem.z, x, face, verdict, bool(np.count_nonzero(status)))
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    v = _average(array(g), array(active.codes), _plans(g.shape, problem.rates is not None))
-    return Adjoint(torch.from_numpy(v), g.new_empty(g.shape[0], 0))
+    v = output_like(g)
+    _average(array(g), array(active.codes), _plans(g.shape, problem.rates is not None), array(v))
+    return Adjoint(v, g.new_empty(g.shape[0], 0))

@@ -18,7 +18,7 @@ from ...problem import Constraint, Rates
 from ...solution import Settings
 from ...standard_form import spread, stack_matrices
 from ...status import Status
-from ..cpu.arrays import table
+from ..cpu.arrays import array, table
 from .block import Block
 from .blocks import AffineBlock, BoxBlock
 from .rows import RowBlock
@@ -93,10 +93,10 @@ class Cycles:
 
     def run(self, running: Tensor, pause: int) -> Ending:
         """Cycle these samples from the start, for at most `pause` cycles."""
-        chosen, (starts, columns, values) = np.flatnonzero(running.numpy()), self.matrix
+        chosen, (starts, columns, values) = np.flatnonzero(array(running)), self.matrix
 
-        def own(array: ndarray) -> ndarray:
-            return array if len(array) in (1, len(chosen)) else array[chosen]
+        def own(whole: ndarray) -> ndarray:
+            return whole if len(whole) in (1, len(chosen)) else whole[chosen]
 
         if len(chosen):
             out = dykstra.Outputs._make(map(own, self.out))
@@ -187,7 +187,7 @@ def _compressed(matrix: LinearMap) -> tuple[ndarray, ndarray, ndarray]:
             np.tile(np.arange(width), matrix.height),
             values,
         )
-    rows, columns = matrix.indices.numpy()
+    rows, columns = array(matrix.indices)
     order = np.argsort(rows, kind="stable")
     starts = np.searchsorted(rows[order], np.arange(matrix.height + 1))
     return starts, columns[order], values.take(order, 1)

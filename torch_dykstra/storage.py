@@ -1,0 +1,52 @@
+"""Sharing memory with NumPy, while every tensor of the caller's stays resizable.
+
+`Tensor.numpy` fixes the size of a storage for good, and `torch.from_numpy` makes one of fixed size.
+That breaks `resize_` and `out=`, and FSDP, which frees a parameter by resizing its storage.
+"""
+
+import ctypes
+import mmap
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from .internals import from_capsule, is_zero_tensor
+
+_WORTH_HUGE_PAGES = 2**22
+"""In bytes. It is the size from which NumPy asks for them."""
+_LIBC = ctypes.CDLL(None) if hasattr(mmap, "MADV_HUGEPAGE") else None
+
+
+def array(tensor: Tensor) -> ndarray:
+    """The only way from a tensor to NumPy. The view dangles once the storage is resized."""
+    if tensor.is_neg() or not tensor.data_ptr():  # Its values are not in its memory.
+        if tensor.numel() and not (tensor.is_neg() or is_zero_tensor(tensor)):
+            raise ValueError(
+                f"a tensor of shape {tuple(tensor.shape)} has no memory: its storage was freed"
+            )
+        return tensor.detach().clone().numpy()
+    # DLPack gives the same memory a second storage, and NumPy fixes the size of that one.
+    return from_capsule(to_dlpack(tensor)).numpy()
+
+
+def output_like(like: Tensor) -> Tensor:
+    """Empty and contiguous, for a kernel that is so quick that a copy of its answer would show."""
+    output = like.new_empty(like.shape)
+    if _LIBC is not None and output.nbytes >= _WORTH_HUGE_PAGES:
+        # Torch does not ask, and the faults of small pages would take longer than the kernel.
+        skipped = -output.data_ptr() % mmap.PAGESIZE
+        start = ctypes.c_void_p(output.data_ptr() + skipped)
+        _LIBC.madvise(start, ctypes.c_size_t(output.nbytes - skipped), mmap.MADV_HUGEPAGE)
+    return output
+
+
+def tensor_of(values: ndarray) -> Tensor:
+    """A resizable copy."""
+    return torch.from_numpy(values).clone()
+
+
+def resizable(tensor: Tensor) -> Tensor:
+    """The tensor, or a copy if NumPy owns its memory."""
+    return tensor if tensor.untyped_storage().resizable() else tensor.clone()
