@@ -222,6 +222,76 @@ def test_resetting_goes_back_to_the_constructors_numbers():
     assert layer(torch.tensor([-9.0, 9.0])).tolist() == [-1, 4]
 
 
+def from_pretrained(make, checkpoint, initialise=lambda module: None):
+    """The steps of Transformers 5, with sevens for uninitialised memory."""
+    with torch.device("meta"):
+        model = make()
+    for key in model.state_dict():
+        path, _, name = key.rpartition(".")
+        module = model.get_submodule(path)
+        is_learned = name in module._parameters
+        old = model.get_parameter(key) if is_learned else model.get_buffer(key)
+        new = (
+            checkpoint[key].clone() if key in checkpoint else torch.full_like(old, 7, device="cpu")
+        )
+        new = nn.Parameter(new) if is_learned else new
+        if key in checkpoint:
+            new._is_hf_initialized = True
+        setattr(module, name, new)
+
+    def initialise_once(module):
+        if not getattr(module, "_is_hf_initialized", False):
+            initialise(module)
+            module._is_hf_initialized = True
+
+    return model.apply(initialise_once)
+
+
+@pytest.mark.parametrize("name", FROM_NUMBERS)
+def test_from_pretrained_without_the_layers_keys(name):
+    assert torch.equal(from_pretrained(LAYERS[name], {})(Z), LAYERS[name]()(Z))
+
+
+@pytest.mark.parametrize("name", ["integers", "learned", "user"])
+def test_from_pretrained_keeps_real_tensors_and_reports_unknown_ones(name):
+    def make():
+        with torch.device("cpu"):
+            return LAYERS[name]()
+
+    assert torch.equal(from_pretrained(make, {})(Z), make()(Z))
+    with pytest.raises(ValueError, match="never given"):
+        from_pretrained(LAYERS[name], {})(Z)
+
+
+def test_from_pretrained_leaves_what_was_loaded_or_initialised():
+    def initialise(module):
+        if isinstance(module, td.Box):
+            module.reset_parameters()
+            module.upper.data.fill_(3)
+
+    checkpoint = {"sets.0.lower": torch.tensor(-2.0, dtype=torch.float64)}
+    layer = from_pretrained(lambda: Layer(td.Box(-1, 1)), checkpoint, initialise)
+    assert layer(torch.tensor([-9.0, 9.0])).tolist() == [-2, 3]
+
+
+def test_transformers_leaves_a_tensor_that_a_constructor_assigned():
+    box = td.Box(-1, 1)
+    box.upper = torch.tensor(3.0, dtype=torch.float64)
+    assert not hasattr(box, "_is_hf_initialized") and box.upper == 3
+
+
+@pytest.mark.parametrize("name", FROM_NUMBERS)
+def test_resetting_mends_what_any_loader_emptied(name):
+    layer, assigned = LAYERS[name](), []
+    for module in layer.modules():
+        for key, tensor in [*module.named_buffers(recurse=False)]:
+            assigned.append(torch.full_like(tensor, 7))
+            setattr(module, key, assigned[-1])
+    layer.reset_parameters()
+    assert torch.equal(layer(Z), LAYERS[name]()(Z))
+    assert all((each == 7).all() for each in assigned)
+
+
 def test_moving_a_layer_keeps_a_sparse_tensor_that_its_owner_may_change():
     A = torch.tensor([[1.0, 0]]).to_sparse()
     layer = Layer(td.Halfspaces(A, 1)).to("cpu")

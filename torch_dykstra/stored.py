@@ -22,6 +22,7 @@ from .result import Result
 from .sets.ball import Ball
 from .sets.box import Box
 from .sets.cone import SecondOrderCone
+from .sets.indices import checked_indices
 from .sets.linear import Halfspaces, Hyperplanes, Slabs
 from .sets.rate import RateLimit
 from .sets.semidefinite import PositiveSemidefinite
@@ -36,18 +37,21 @@ _BY_TENSORS: dict[str, Any] = {
 def _project_polyhedron(spec: Spec, inputs: Tensors) -> Tensors:
     """Inputs: z, the polyhedron's tensors, and perhaps multipliers to start from."""
     (layout, axes, tol, max_cycles, warm), (z, *tensors) = spec, inputs
-    problem = Problem(Objective(z), _polyhedron(layout, iter(tensors)), axes)
+    problem = Problem(Objective(z), _polyhedron(layout, iter(tensors), z), axes)
     options = Options(tol=tol, max_cycles=max_cycles)
     return operator.solve(problem, options, tensors[-1:] if warm else ()).solution
 
 
-def _polyhedron(layout: Spec, tensors: Iterator[Tensor]) -> list[Constraint]:
+def _polyhedron(layout: Spec, tensors: Iterator[Tensor], z: Tensor) -> list[Constraint]:
     present, blocks = layout
     slots: Iterator[Any] = iter([next(tensors) if filled else None for filled in present])
     box, rates = Interval(*islice(slots, 2)), Rates(*islice(slots, 3))
     constraints = [Constraint(limit) for limit in (box, rates) if limit[0] is not None]
     for height, axis, span in blocks:
         matrix, lower, upper, indices = islice(slots, 4)
+        if indices is not None:
+            shape = height, z.shape[axis:].numel()
+            indices = checked_indices(indices, shape, matrix.shape[-1], "the sparse A", z)
         rows = LinearMap(matrix, indices, 0 if indices is None else height, axis, span)
         constraints.append(Constraint(Interval(lower, upper), rows))
     return constraints
@@ -81,7 +85,7 @@ def _module(kind: str, detail: Any, tensors: Tensors, z: Tensor) -> Any:
         return _BY_TENSORS[kind](*tensors)
     if kind == "KL":
         return KL(detail)
-    convex, rows, _, _ = _polyhedron(detail, iter(tensors))[-1]
+    convex, rows, _, _ = _polyhedron(detail, iter(tensors), z)[-1]
     if rows is None:
         return RateLimit(convex.rise, convex.previous, fall=convex.fall)
     if kind == "Simplex":

@@ -20,6 +20,8 @@ _OTHER_ATTRIBUTES = (
     *("set", "index", "ndim", "shape", "indices"),
     *("dim", "floor", "increasing", "log_input"),
 )
+_LOADED = "_is_hf_initialized"
+"""Transformers sets it on each tensor that it loads, and reads it before initialising a module."""
 
 
 class TensorHolder(nn.Module):
@@ -34,11 +36,17 @@ class TensorHolder(nn.Module):
     """The tensors that left the meta device with no values."""
     _infinities: dict[str, Tensor] = {}  # noqa: RUF012
     """In a deep copy: the infinite entries, which weight averaging turns into NaN."""
+    _displaced: dict[str, Any] = {}  # noqa: RUF012
+    """What a tensor was, before one was assigned that may be a loader's `empty_like` of it."""
+    _listed: frozenset[str] = frozenset()
+    """The tensors that were there when a state dict was last taken, as a loader does first."""
+    _suspect: frozenset[str] = frozenset()
+    """Those that were displaced after that."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        for notes in ("_given", "_infinities"):  # They describe the tensor that is replaced.
-            if name in getattr(self, notes):
-                self.__dict__[notes] = {k: v for k, v in getattr(self, notes).items() if k != name}
+        is_noted = name in self._given or name in self._infinities or name in self._displaced
+        if is_noted or name in self._listed:
+            self._note_assignment(name, value)
         is_plain_tensor = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
         is_ours = "_buffers" in self.__dict__ and not hasattr(type(self), name)
         if is_plain_tensor and is_ours and name not in self._parameters:
@@ -48,7 +56,43 @@ class TensorHolder(nn.Module):
         else:
             super().__setattr__(name, value)
 
+    def _note_assignment(self, name: str, value: Any) -> None:
+        state, given, is_listed = self.__dict__, self._given, name in self._listed
+        for notes in ("_given", "_infinities", "_displaced"):  # They describe what is replaced.
+            if name in getattr(self, notes):
+                state[notes] = {k: v for k, v in state[notes].items() if k != name}
+        if is_listed or name in self._suspect:
+            state["_listed"], state["_suspect"] = self._listed - {name}, self._suspect - {name}
+        if (is_listed or name in given) and _may_be_empty_like(value, getattr(self, name, None)):
+            former = given[name] if name in given else getattr(self, name).detach()
+            state["_displaced"] = {**self._displaced, name: former}
+            if is_listed:
+                state["_suspect"] = self._suspect | {name}
+
+    def _trust_assignments(self) -> None:
+        """After a state dict is loaded, they have values."""
+        if self._displaced:
+            self._displaced, self._suspect = {}, frozenset()
+
+    def _put_back(self, name: str) -> None:
+        """Fill a new tensor, since the one that was assigned may be the caller's."""
+        former, assigned = self._displaced[name], getattr(self, name)
+        fresh = torch.empty_like(assigned)
+        if isinstance(assigned, nn.Parameter):
+            fresh = nn.Parameter(fresh, assigned.requires_grad)
+        self._listed -= {name}
+        setattr(self, name, fresh)
+        if not isinstance(former, Tensor):
+            self._given = {**self._given, name: former}
+        if isinstance(former, Tensor) and not former.is_meta:
+            _overwrite(fresh, former)
+        else:
+            self._initialise(name, fresh)
+
     def __getattr__(self, name: str) -> Any:
+        if name == _LOADED:  # What the checkpoint lacked is now uninitialised memory.
+            for each in self._suspect:
+                self._put_back(each)
         found: Any = super().__getattr__(name)
         if name in self._infinities and is_opaque(found):
             return self._with_infinities(name, found)
@@ -120,9 +164,12 @@ class TensorHolder(nn.Module):
     def _save_to_state_dict(self, *arguments: Any) -> None:
         self._restore_infinities()
         super()._save_to_state_dict(*arguments)
+        if _LOADED not in self.__dict__ and not torch.compiler.is_compiling():
+            self._listed = frozenset((*self._parameters, *self._buffers))
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)
+        self._trust_assignments()
         if "_infinities" in self.__dict__:
             self._note_infinities()
 
@@ -176,7 +223,10 @@ class TensorHolder(nn.Module):
             self._unknown = self._unknown | {name}
 
     def reset_parameters(self) -> None:
-        """Go back to the numbers that the constructor was given. A tensor stays as it is."""
+        """Go back to the numbers that the constructor was given. A given tensor stays as it is."""
+        for name, former in self._displaced.items():
+            if not isinstance(former, Tensor):
+                self._put_back(name)
         for name, tensor in self._own_tensors().items():
             if name in self._given:
                 self._initialise(name, tensor)
@@ -222,6 +272,17 @@ class TensorHolder(nn.Module):
         name = _Name(f"{self._class().__name__} {next(_SERIALS)}")
         name.template = KINDS[str(name)] = _Template(self.map_tensors(take))
         return Opaque(tuple(tensors), name, None)
+
+
+def _may_be_empty_like(new: Any, old: Any) -> bool:
+    return (
+        isinstance(new, Tensor)
+        and isinstance(old, Tensor)
+        and (type(new), new.shape, new.dtype) == (type(old), old.shape, old.dtype)
+        and new is not old
+        and (isinstance(new, nn.Parameter) or not new.requires_grad)
+        and not hasattr(new, _LOADED)
+    )
 
 
 def _entries(tensor: Tensor) -> Tensor:
