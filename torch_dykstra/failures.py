@@ -25,6 +25,7 @@ class ProjectionError(RuntimeError):
 
 
 _FAILURES = (Status.INFEASIBLE, Status.MAX_CYCLES, Status.UNBOUNDED)
+_REPORTED = (*_FAILURES, Status.INACCURATE)
 _ADVICE = {
     Status.INFEASIBLE: (
         "the sets have no point in common. Look for crossed bounds, rows that contradict each "
@@ -34,11 +35,16 @@ _ADVICE = {
         "the objective has no lower bound on the sets. Bound the variables in which the "
         "hessian is zero, or add a multiple of the identity to it"
     ),
+    Status.INACCURATE: (
+        "the problem is degenerate, so the answer could be checked only to 1e-6, and its gradient "
+        "may be rough. Look for sets that only touch, redundant constraints, or an answer that "
+        "is not unique; or pass on_failure='ignore'"
+    ),
 }
 
 
-def any_failed(status: Tensor) -> bool:
-    return any_set(status) and any(bool((status == each).any()) for each in _FAILURES)
+def needs_report(status: Tensor) -> bool:
+    return any_set(status) and any(bool((status == each).any()) for each in _REPORTED)
 
 
 def report(result: Result, options: Options, on_failure: str) -> None:
@@ -48,12 +54,11 @@ def report(result: Result, options: Options, on_failure: str) -> None:
 def announce(result: Any, unfinished: str, on_failure: str, stacklevel: int) -> None:
     """`unfinished` is what to say of `MAX_CYCLES`."""
     advice = {**_ADVICE, Status.MAX_CYCLES: unfinished}
+    kinds = [kind for kind in _REPORTED if (result.status == kind).any()]
     lines = [
-        f"{kind.name} in {_name_samples(result.status == kind)}: {advice[kind]}."
-        for kind in _FAILURES
-        if (result.status == kind).any()
+        f"{kind.name} in {_name_samples(result.status == kind)}: {advice[kind]}." for kind in kinds
     ]
-    if on_failure == "warn":
+    if on_failure == "warn" or kinds == [Status.INACCURATE]:
         warnings.warn(" ".join(lines), ProjectionWarning, stacklevel=stacklevel)
         return
     lines.append("To go on with the last iterate, pass on_failure='warn' or 'ignore'.")
@@ -91,7 +96,7 @@ class _Report(Routine):
 
     def compute(self, spec: Spec, inputs: Tensors) -> Tensors:
         x, status, cycles = inputs
-        if any_failed(status):
+        if needs_report(status):
             report(Result(x.clone(), status.clone(), cycles.clone()), Options(*spec[1:]), spec[0])
         return [torch.zeros_like(status, dtype=torch.int8, memory_format=torch.contiguous_format)]
 

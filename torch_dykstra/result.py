@@ -21,7 +21,7 @@ from .problem import Problem
 from .sets.base import worst
 from .solution import History, Solution
 from .solvers import host
-from .status import Status
+from .status import Status, has_point
 
 T = TypeVar("T")
 
@@ -141,7 +141,7 @@ class Result:
             bound = (
                 host.run(error_bound, *given) if host.is_needed(given[0]) else error_bound(*given)
             )
-        return bound.masked_fill(self.status >= int(Status.INFEASIBLE), math.inf)
+        return bound.masked_fill(~has_point(self.status), math.inf)
 
     def _forces(self) -> Sequence[Tensor]:
         """The increment of each bound and rate limit."""

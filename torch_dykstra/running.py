@@ -25,7 +25,7 @@ def point(call: Call, options: Options, dtype: torch.dtype) -> Tensor:
     if on_failure != "ignore":
         if is_opaque(x):
             x = failures.report_later(x, status, cycles, options, on_failure)
-        elif failures.any_failed(status):
+        elif failures.needs_report(status):
             failures.report(Result._of(call, outcome, dtype), options, on_failure)
     return x if x.dtype == dtype else x.to(dtype)
 
@@ -41,7 +41,7 @@ def diagnosis(
         x, status, cycles = result.x, result.status, result.cycles
         if is_opaque(x):
             result.x = failures.report_later(x, status, cycles, options, options.on_failure)
-        elif failures.any_failed(status):
+        elif failures.needs_report(status):
             failures.report(result, options, options.on_failure)
     return result
 

@@ -1,8 +1,11 @@
 """What a solver is asked for, and what it hands back. Every tensor begins with the batch axis."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
+
+from .problem import Problem
 
 
 class Settings(NamedTuple):
@@ -70,3 +73,30 @@ class History(NamedTuple):
     """Their c_I: the squared change of the increments in one cycle."""
     increment_total: Tensor
     """Their c_L: the running sum of c_I."""
+
+
+Found = TypeVar("Found", Solution, Adjoint)
+
+
+def picked(tensors: Sequence[Tensor | None], samples: Any) -> list[Any]:
+    return [t if t is None else t[samples] for t in tensors]
+
+
+def redone(
+    found: Found, left: Tensor, problem: Problem, again: Callable[[Problem, Any], Found]
+) -> Found:
+    """`found`, with other answers for the samples that are `left`."""
+    samples = left.nonzero()[:, 0]
+    if not len(samples):
+        return found
+    if len(samples) == len(left):
+        return again(problem, slice(None))
+    parts: Sequence[Tensor | None]
+    if problem.user_written():  # Its tensors cannot be told apart by sample.
+        parts = picked(again(problem, slice(None)), samples)
+    else:
+        parts = again(problem.select(samples), samples)
+    for whole, part in zip(found, parts, strict=True):
+        assert whole is not None
+        whole[samples] = 0 if part is None else part
+    return found

@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from torch import Tensor
+
 
 class Status(IntEnum):
     """The values of `Result.status`."""
@@ -20,6 +22,11 @@ class Status(IntEnum):
     """The objective has no lower bound on the sets (`solve_qp`)."""
     INACCURATE = 6
     """The point of a degenerate problem could not be polished, but passed a looser test."""
+
+
+def has_point(status: Tensor) -> Tensor:
+    """Where `x` is an answer, or an iterate on the way to one."""
+    return (status < int(Status.INFEASIBLE)) | (status == int(Status.INACCURATE))
 
 
 class ProjectionWarning(RuntimeWarning):

@@ -114,7 +114,7 @@ def fast_gradient(
         _speak_of_linear(error)
         raise
     result = QuadraticResult(x.to(dtype), status, steps)
-    if chosen.on_failure in ("raise", "warn") and failures.any_failed(status):
+    if chosen.on_failure in ("raise", "warn") and failures.needs_report(status):
         failures.announce(result, _OUT_OF_STEPS, chosen.on_failure, stacklevel=3)
     return result
 
@@ -165,8 +165,14 @@ class _WarmProjection:
         found, forces, _ = operator.solve(self.problem.projecting(z), self.options, self.start)
         if forces or found.multipliers.numel():
             self.start = [t.nan_to_num(0.0, 0.0, 0.0) for t in (found.multipliers, *(forces or ()))]
-        # The Hessian may join what the sets see as separate samples; the worst status stands.
-        return found.x, found.status.flatten(-self.joined).amax(-1) if self.joined else found.status
+        # The Hessian may join what the sets see as separate samples.
+        return found.x, _worst(found.status.flatten(-self.joined)) if self.joined else found.status
+
+
+def _worst(status: Tensor) -> Tensor:
+    """INACCURATE has the highest number, but any failure outweighs it."""
+    failure = status.masked_fill(status == Status.INACCURATE, 0).amax(-1)
+    return failure.where(failure != 0, status.amax(-1))
 
 
 def _read(linear: Values, sets: Sequence[ConvexSet], options: Any) -> tuple[Tensor, torch.dtype]:

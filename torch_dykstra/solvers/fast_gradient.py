@@ -13,13 +13,13 @@ from torch import Tensor
 
 from ..backends import without_autocast
 from ..linalg.samples import look
-from ..status import Status
+from ..status import Status, has_point
 
 Projection: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From a point to its projection, with a status per sample."""
 
 # Plain integers, because comparing a tensor with an enum is slow.
-_CONVERGED, _INFEASIBLE = int(Status.CONVERGED), int(Status.INFEASIBLE)
+_MAX_CYCLES = int(Status.MAX_CYCLES)
 # Rounding leaves a step of about this many epsilons, relative to the iterate.
 _STEP_ROUNDING = 2
 # An answer that rounding makes less certain than this, relative to its size, is not converged.
@@ -83,11 +83,11 @@ class FastGradient:
         running = torch.ones_like(status, dtype=torch.bool)
         for count in range(1, self.max_steps + 1):
             stepped, outcome = project(self.descend(w, offset))
-            stops = outcome >= _INFEASIBLE
+            stops = ~has_point(outcome)
             # The rule costs as much as a cheap projection, so a long run applies it less often.
             due = self.tol > 0 and count % (1 + min(count // 16, 7)) == 0
             if due or count == self.max_steps:
-                stops = stops | (is_short(w, stepped) & (outcome == _CONVERGED))
+                stops = stops | (is_short(w, stepped) & (outcome != _MAX_CYCLES))
             stops = stops & running
             if not u.is_cpu or count == 1 or look(stops):
                 # Infinity that was not there at first comes from wrong eigenvalues, not from data.
@@ -125,7 +125,7 @@ class FastGradient:
 
         `learned` says whether the projection has tensors of its own that need a gradient.
         """
-        usable = self.curvature.spread(status < _INFEASIBLE)
+        usable = self.curvature.spread(has_point(status))
         z = self.descend(torch.where(usable, x, 0), torch.where(usable, offset, 0))
         if not (learned or z.requires_grad):
             return x

@@ -15,7 +15,9 @@ class AsRows:
 
     def __init__(self, solver: Any, applies: Any = None) -> None:
         self.solver, self.__name__ = solver, solver.__name__
-        self.applies = applies or solver.applies
+        self.applies, self.final = applies or solver.applies, getattr(solver, "final", False)
+        if hasattr(solver, "adjoint"):
+            self.adjoint = self._adjoint
 
     def bind(self, problem: Problem, settings: Settings) -> Any:
         """The solver's kernel, if it has one that takes the problem as it stands."""
@@ -31,7 +33,7 @@ class AsRows:
         codes = found.codes | encode(links, RISING, FALLING).view(found.codes.shape)
         return found._replace(multipliers=y, sides=sides, codes=codes)
 
-    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+    def _adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
         if problem.rates is None:
             return self.solver.adjoint(problem, active, g, h)
         sides = _with_links(problem, active.sides, decode(active.codes, RISING, FALLING).flatten(1))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...problem import BREGMAN, Problem
-from ...status import Status
+from ...status import Status, has_point
 from .duality_gap import witness_error
 from .feasibility import TOLERANCE, Solver
 from .objectives import objective_of
@@ -41,11 +41,12 @@ def error_bound(problem: Problem, x: Tensor, multipliers: Tensor, solve: Solver)
     # In a coarser dtype, the sets' own rounding would excuse the solver a small miss.
     sharp = solve(problem.double(), TOLERANCE)
     status = sharp.status[:, None]
-    bound = through(sharp.x, sharp.multipliers, status < Status.INFEASIBLE)
+    bound = through(sharp.x, sharp.multipliers, has_point(status))
     doubtful = (status == Status.MAX_CYCLES) | (status == Status.INFEASIBLE)
+    doubtful = doubtful | (status == Status.INACCURATE)
     if doubtful.any():
         rough = solve(problem, 1e-6)
-        doubtful = doubtful & (rough.status[:, None] < Status.INFEASIBLE)
+        doubtful = doubtful & has_point(rough.status[:, None])
         bound = bound.minimum(through(rough.x, rough.multipliers, doubtful))
         # The caller may have spent more cycles than the witnesses did.
         given = multipliers.reshape(rough.multipliers.shape).double()

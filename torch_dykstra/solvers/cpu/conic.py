@@ -1,11 +1,13 @@
-"""A problem as the general kernel takes it: sparse, with second-order cones as its only curves.
+"""A problem as a conic solver takes it: sparse, with cones as its only curves.
 
-An l1 ball is lifted to a polyhedron. So are running sums, which are dense only until each is
-written in terms of the one before.
+The general kernel takes second-order cones, and the last resort semidefinite ones too. An l1 ball
+is lifted to a polyhedron. So are running sums, which are dense only until each is written in terms
+of the one before.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -67,11 +69,11 @@ class Norms(NamedTuple):
 class Conic:
     """Unknowns and rows are added in any order, and numbered as they come.
 
-    The kernel wants the unknowns, the linear rows and the cones' rows in turn. `position` says
-    where it has each.
+    A solver wants the unknowns, the linear rows, the second-order cones' rows and the matrices'
+    entries in turn. `position` says where it has each.
     """
 
-    UNKNOWN, ROW, CONE = range(3)
+    UNKNOWN, ROW, CONE, MATRIX = range(4)
 
     def __init__(self, problem: Problem) -> None:
         """The problem has no rate limit."""
@@ -81,7 +83,10 @@ class Conic:
         self._lower: list[ndarray] = []
         self._upper: list[ndarray] = []
         self._entries: list[Entries] = []
-        self._cones: list[int] = []
+        self.cones: list[int] = []
+        """The size of each second-order cone."""
+        self.matrices: list[int] = []
+        """The order of each semidefinite matrix."""
         self._norms: list[Norms] = []
         lower, upper = spread(box.lower, z, -math.inf), spread(box.upper, z, math.inf)
         self._add(self.UNKNOWN, array(lower), array(upper))
@@ -98,14 +103,18 @@ class Conic:
         self.places = self.position[np.concatenate([places for places, _ in blocks])]
         self.factors = _joined([factors for _, factors in blocks])
         """The caller's multipliers are the kernel's at `places`, times these."""
-        self.height, (unknowns, height, _) = len(rows), np.bincount(kinds, minlength=3).tolist()
-        padding = np.zeros((1, unknowns - self.width))
+        self.height = len(rows)
+        self.unknowns, self.linear_rows = np.bincount(kinds, minlength=2)[:2].tolist()
+        padding = np.zeros((1, self.unknowns - self.width))
         objective = [_joined([each, padding]) for each in self._add_objective(problem)]
         values, rows, columns = (_joined(each) for each in zip(*self._entries, strict=True))
-        indices = self.position[np.stack([rows, columns])]
-        self.layout = newton.analyse(indices, unknowns, height, tuple(self._cones))
+        self.indices = self.position[np.stack([rows, columns])]
         bounds = (_joined(each).take(order, 1) for each in (self._lower, self._upper))
         self.programs = newton.Programs._make([values, *objective, *bounds])
+
+    @cached_property
+    def layout(self) -> newton.Layout:
+        return newton.analyse(self.indices, self.unknowns, self.linear_rows, tuple(self.cones))
 
     def lift(self, x: ndarray | None, y: ndarray) -> tuple[ndarray, ndarray]:
         """The kernel's point, with NaN where it is not known, and the sides of what was added."""
@@ -180,14 +189,17 @@ class Conic:
         """The rows that stand for the set's, and what they were multiplied by."""
         z, limit, (*copies, size) = problem.z, curved.module._norm_limit(), curved.shape[1:]
         offset = array(spread(curved.constraint.offset, z, 0.0, curved.rows))
-        center = array(spread(limit.center, z, 0.0, (*copies, size))) - offset
+        center = array(spread(limit and limit.center, z, 0.0, (*copies, size))) - offset
         factors = np.ones((1, curved.size))
-        if limit.radius is None:
+        if limit is None:
+            places = self._add(self.MATRIX, center, np.inf)
+            self.matrices += [size] * (curved.size // size**2)
+        elif limit.radius is None:
             slope = _per_copy(limit.slope, z, copies)
             factors = np.ones((len(slope), curved.size))
             factors[:, ::size] = slope
             places = self._add(self.CONE, center * factors, np.inf)
-            self._cones += [size] * (curved.size // size)
+            self.cones += [size] * (curved.size // size)
         else:
             radius = _per_copy(limit.radius, z, copies)
             add = self._add_balls if limit.order == 2 else self._add_l1_balls
@@ -198,7 +210,7 @@ class Conic:
             values, rows, columns = factors, *np.tile(np.arange(curved.size), (2, 1))
         else:
             values, rows, columns = Entries.of(stack_matrices(problem, [curved.constraint.map]))
-            values = values * factors.take(rows, 1) if limit.slope is not None else values
+            values = values * factors.take(rows, 1) if limit and limit.slope is not None else values
         self._entries.append(Entries(values, places[rows], columns))
         return places, factors
 
@@ -206,7 +218,7 @@ class Conic:
         """Each is a cone whose first row is a constant."""
         (_, copies, size), height = center.shape, -np.minimum(radius, _VAST)[..., None]
         rows = self._add(self.CONE, _joined([height, center]), np.inf).reshape(copies, size + 1)
-        self._cones += [size + 1] * copies
+        self.cones += [size + 1] * copies
         return rows[:, 1:], rows[:, 0], None
 
     def _add_l1_balls(self, center: ndarray, radius: ndarray) -> tuple[ndarray, ndarray, ndarray]:

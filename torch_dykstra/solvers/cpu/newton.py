@@ -16,7 +16,7 @@ from .conic import Conic, has_running_sums
 
 def applies(problem: Problem) -> bool:
     is_quadratic = problem.objective.kind == QUADRATIC
-    return is_quadratic and uses_kernels(problem.z) and all(map(_is_conic, problem.curved))
+    return is_quadratic and uses_kernels(problem.z) and all(map(is_conic, problem.curved))
 
 
 def leads(problem: Problem) -> bool:
@@ -24,7 +24,7 @@ def leads(problem: Problem) -> bool:
     return has_running_sums(problem) and applies(problem)
 
 
-def _is_conic(constraint: Constraint) -> bool:
+def is_conic(constraint: Constraint) -> bool:
     limit = None if constraint.set.lacks is None else constraint.set.module()._norm_limit()
     return limit is not None and (limit.slope is None or not look(~(limit.slope > 0)))
 

@@ -4,12 +4,28 @@ After Li, Sun and Toh's QSDPNAL, with a penalty for each constraint as in Herman
 Patrinos's QPALM. It is slower than the kernels, but indifferent to rank and degeneracy.
 """
 
-from ...problem import Problem
-from .adjoint import adjoint
-from .rounds import solve
+from functools import partial
 
-__all__ = ["adjoint", "applies", "solve"]
+from ...problem import Problem
+from ...solution import Settings, Solution
+from .. import pieces
+from . import rounds
+from .adjoint import adjoint as _adjoint
+
+solve, adjoint = partial(pieces.solve, rounds.solve), partial(pieces.adjoint, _adjoint)
+
+_BRIEF_STEPS = 100
+"""About as long as Clarabel would take, on the problems where this method is tried before it."""
 
 
 def applies(problem: Problem) -> bool:
     return True
+
+
+class Brief:
+    """The method with a short budget, for what the last resort can take over."""
+
+    __name__ = __name__
+
+    def solve(self, problem: Problem, settings: Settings) -> Solution:
+        return solve(problem, settings._replace(max_cycles=min(settings.max_cycles, _BRIEF_STEPS)))

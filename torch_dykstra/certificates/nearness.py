@@ -1,0 +1,80 @@
+"""The looser test that grants INACCURATE, to a point of a problem too degenerate to polish.
+
+Each constraint must hold on its own terms. Stationarity and the duality gap need only hold in norm.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..linalg.maps import LinearMap
+from ..linalg.samples import peak
+from .optimality import Certificate
+
+TOLERANCE = 1e-6
+_NOISE = 1e-9
+"""Of the largest entry: what an interior-point method leaves of a zero."""
+_TINY = 1e-2
+"""Of a typical entry: the least that an entry counts for. All of it would excuse small variables."""
+_CANCELLED = 1e-4
+"""Of its terms: the least that a sum counts for."""
+_LEVER = 1e8
+"""A point this far out along a normal projects to where it is one, with half the digits left."""
+
+
+def is_near(certificate: Certificate, x: Tensor, y: Tensor, tol: float) -> Tensor:
+    """`x` is first clipped to its bounds."""
+    form, curved, tol = certificate.form, certificate.curved, max(tol, TOLERANCE)
+    x, height = x.clamp(form.lower, form.upper), form.rows.height
+    sizes = x.abs().maximum(_TINY * _typical(x))
+
+    values = form.rows.apply(x)
+    nearest = values.clamp(form.row_lower, form.row_upper)
+    terms = certificate.sizes.apply(sizes) + nearest.abs() + form.row_offset
+    holds = ((values - nearest).abs() <= tol * terms).all(-1) & x.isfinite().all(-1)
+    on_rows = y[:, :height]
+    bound = torch.where(on_rows > 0, form.row_upper, form.row_lower)
+    on_rows = on_rows.where(bound.isfinite(), 0)
+    gap = (on_rows * (bound.nan_to_num(0.0, 0.0, 0.0) - values)).abs().sum(-1)
+
+    normals = y[:, height:]
+    if curved.size:
+        values, terms = curved.values(x), curved.terms(sizes)
+        holds = holds & (curved.largest(values - curved.project(values)) <= tol * terms).all(-1)
+        lever = (_LEVER * terms / curved.largest(normals)).nan_to_num(1.0, 1.0).clamp(min=1e-300)
+        outside = values + lever * normals
+        support = curved.project(outside)
+        normals = (outside - support) / lever
+        gap = gap + (normals * (support - values)).sum(-1).abs()
+    return holds & _is_nearly_optimal(certificate, x, torch.cat([on_rows, normals], -1), gap, tol)
+
+
+def _is_nearly_optimal(
+    certificate: Certificate, x: Tensor, y: Tensor, gap: Tensor, tol: float
+) -> Tensor:
+    form, geometry, push = certificate.form, certificate.geometry, certificate.push(y)
+    terms = geometry.terms(x)
+    if not geometry.linear:
+        # An entry near 0 has no digits of its logarithm, so the error is judged in x.
+        minimiser = geometry.point(geometry.start - push).clamp(form.lower, form.upper)
+        is_stationary = peak(x - minimiser) <= tol * peak(x)
+        return is_stationary & (
+            gap <= tol * (x * (1 + (x.log() - geometry.start).abs())).nansum(-1)
+        )
+    force = -geometry.gradient(x) - push
+    room = torch.where(force > 0, form.upper - x, x - form.lower)
+    # What its bound holds, as it does a masked entry, excuses nothing else.
+    is_free = (room > 0) | (force.abs() <= terms / 2)
+    largest = peak(terms * is_free).maximum(peak(push))
+    largest = largest.maximum(_CANCELLED * peak(certificate.push(y.abs(), LinearMap.abs)))
+    # A bound takes any force that is too large to leave, and the gap pays for it.
+    carried = (force.abs() * room).where(force.abs() > tol * largest[:, None], 0)
+    parts = [x * geometry.lift(x), x * geometry.start, _CANCELLED * x.abs() * terms]
+    value = sum((part * is_free).sum(-1).abs() for part in parts)
+    return gap + carried.sum(-1) <= tol * value
+
+
+def _typical(x: Tensor) -> Tensor:
+    sizes = x.abs().masked_fill(x.abs() <= _NOISE * peak(x)[:, None], math.nan)
+    return sizes.nanmedian(-1, keepdim=True).values.nan_to_num(0.0)

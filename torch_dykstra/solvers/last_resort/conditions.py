@@ -1,0 +1,68 @@
+"""A program's KKT conditions near a point.
+
+An entry under the entropy is kept as its logarithm, since it may be far too small for a float. A
+row of such entries is then a balance of two sums, and its slack is the logarithm of their ratio.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from .blocks import rows_of, times
+from .program import Program
+
+_NEVER = 1e30
+"""The logarithmic slack of a row that nothing can break."""
+
+
+class Rows(NamedTuple):
+    slack: ndarray
+    terms: ndarray
+    """The size of what was summed."""
+    jacobian: sparse.csr_array
+    """Of minus the slack."""
+
+
+class Conditions:
+    """`v` is `x`, with logarithms in place of the entries that are under the entropy."""
+
+    def __init__(self, program: Program) -> None:
+        P, _, entropy, A, b, cones = self.program = program
+        self.sizes, self.curvatures, self.transposed = abs(A), abs(P), A.T
+        self.transposed_sizes, self.is_logarithm = self.sizes.T, entropy > 0
+        self.is_balance = times(self.sizes, 1.0 * self.is_logarithm) > 0
+        self.is_balance &= times(self.sizes, 1.0 * ~self.is_logarithm) == 0
+        self.is_balance[:, cones.linear :] = False
+
+    def x(self, v: ndarray) -> ndarray:
+        return np.where(self.is_logarithm, np.exp(v), v) if self.is_logarithm.any() else v
+
+    def force(self, v: ndarray, y: ndarray) -> tuple[ndarray, ndarray]:
+        """The Lagrangian's gradient, and the size of its terms."""
+        P, q, entropy, _, _, cones = self.program
+        force = times(P, v) + q + entropy * v + times(self.transposed, y)
+        terms = times(self.curvatures, abs(v)) + abs(q) + entropy * (1 + abs(v))
+        return force, terms + times(self.transposed_sizes, cones.largest(abs(y)))
+
+    def rows(self, v: ndarray) -> Rows:
+        A, b, x = self.program.A, self.program.b, self.x(v)
+        slack, terms = b - times(A, x), times(self.sizes, abs(x)) + abs(b)
+        if not self.is_logarithm.any():
+            return Rows(slack, terms, A)
+        (rising, up), (falling, down) = self._logarithm(v, 1), self._logarithm(v, -1)
+        plain = A.data * np.where(self.is_logarithm, x, 1).flat[A.indices]
+        slopes = np.where(self.is_balance.flat[rows_of(A)], up - down, plain)
+        jacobian = sparse.csr_array((slopes, A.indices, A.indptr), A.shape)
+        slack = np.where(self.is_balance, (falling - rising).clip(-_NEVER, _NEVER), slack)
+        terms = np.where(self.is_balance, 1 + times(abs(jacobian), abs(v)), terms)
+        return Rows(slack, terms, jacobian)
+
+    def _logarithm(self, v: ndarray, sign: int) -> tuple[ndarray, ndarray]:
+        """Of the sum of each row's terms that have this sign; and each term's share of its sum."""
+        A, b, rows = self.program.A, self.program.b, rows_of(self.program.A)
+        terms = np.log((sign * A.data).clip(min=0)) + v.flat[A.indices]
+        sums = np.log((-sign * b).clip(min=0)).ravel()
+        np.logaddexp.at(sums, rows, terms)
+        return sums.reshape(b.shape), np.nan_to_num(np.exp(terms - sums[rows]))

@@ -1,0 +1,120 @@
+"""A batch of problems in Clarabel's form."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import sparse
+
+from ..cpu.conic import Conic
+from .blocks import assembled, block_diagonal, repeated, scaled, times
+from .cones import Cones, triangle
+
+
+class Point(NamedTuple):
+    x: ndarray
+    y: ndarray
+    s: ndarray
+
+
+class Program(NamedTuple):
+    """Minimise `½ xᵀP x + qᵀx + Σ entropy (x log x - x)`, with `s = b - A x` in the cones.
+
+    Vectors have a batch axis. The matrices are block diagonal, with a block for each sample.
+    """
+
+    P: sparse.csr_array
+    q: ndarray
+    entropy: ndarray
+    A: sparse.csr_array
+    b: ndarray
+    cones: Cones
+
+    def homogeneous(self) -> "Program":
+        """Its solutions are the rays: `x` of an objective with no minimum, `y` of empty sets."""
+        q, entropy, b = map(np.zeros_like, (self.q, self.entropy, self.b))
+        return self._replace(q=q, entropy=entropy, b=b)
+
+
+def program_of(conic: Conic, slack: float) -> tuple[Program, sparse.csr_array]:
+    """Also returns the matrix that picks Clarabel's rows from `conic`'s entries and rows.
+
+    A row that only other samples have is left empty, so that all have the same cones.
+    """
+    count, width, size = conic.count, conic.unknowns, len(conic.position)
+    values, weights, z, linear, lower, upper = (
+        np.broadcast_to(each, (count, each.shape[1])) for each in conic.programs
+    )
+    (rows, columns), entries = conic.indices, np.arange(width, dtype=np.int64)
+    in_hessian = rows < width
+    hessian, matrix = ((values[:, m], rows[m], columns[m]) for m in (in_hessian, ~in_hessian))
+    P = block_diagonal([hessian, (weights, entries, entries)], (width, width))
+    stacked = block_diagonal([matrix, (np.ones(z.shape), entries, entries)], (size, width))
+
+    first_matrix = size - sum(order**2 for order in conic.matrices)
+    symmetric, skew = _matrix_parts(conic.matrices, first_matrix, size)
+    fixed, everywhere = lower >= upper, np.ones((count, symmetric.shape[0]), bool)
+    above, below = ~fixed & (upper < np.inf), (~fixed & (lower > -np.inf))[:, :first_matrix]
+    identity = sparse.eye_array(size, format="csr")
+    kinds = [
+        (identity, upper, fixed),
+        (skew, lower, _is_skewed(skew, stacked, lower, slack)),
+        (identity, upper, above),
+        (-identity, lower, below),
+        (-symmetric, lower, everywhere),
+    ]
+    picks, bounds, live = [], [], []
+    for candidates, bound, is_wanted in kinds:
+        (wanted,) = is_wanted.any(0).nonzero()
+        picks.append(candidates[wanted])
+        bounds.append((picks[-1] @ bound.T).T)
+        live.append(is_wanted[:, wanted])
+    picker, is_live = sparse.vstack(picks, format="csr"), np.hstack(live)
+    zero = picks[0].shape[0] + picks[1].shape[0]
+    nonnegative = picker.shape[0] - zero - sum(conic.cones) - symmetric.shape[0]
+    cones = Cones(zero, nonnegative, tuple(conic.cones), tuple(conic.matrices))
+
+    A = scaled(repeated(picker, count) @ stacked, is_live, np.ones(z.shape))
+    b = np.where(is_live, np.hstack(bounds), np.arange(picker.shape[0], dtype=np.int64) >= zero)
+    return Program(P, linear - times(P, z), np.zeros(z.shape), A, b, cones), picker
+
+
+def with_entropy(program: Program, logits: ndarray, is_zero: ndarray) -> Program:
+    """The divergence from `exp(logits)` as the objective. Entries held at 0 leave the rows."""
+    padding = [(0, 0), (0, program.q.shape[1] - logits.shape[1])]
+    entropy, q = np.pad(1.0 * ~is_zero, padding), np.pad(np.where(is_zero, 0, -logits), padding)
+    idle = np.pad(is_zero, padding)
+    P = sparse.diags_array(1.0 * idle.ravel(), format="csr")
+    A = scaled(program.A, np.ones(program.b.shape), ~idle)
+    return program._replace(P=P, q=q, entropy=entropy, A=A)
+
+
+def _matrix_parts(orders: list[int], start: int, size: int) -> list[sparse.csr_array]:
+    """From the matrices' entries: the triangles of their symmetric and their skew parts."""
+    here, mirrored, factors = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
+    triangles = {order: triangle(order) for order in set(orders)}
+    for order in orders:
+        i, j, scales = triangles[order]
+        here.append(start + i * order + j)
+        mirrored.append(start + j * order + i)
+        factors.append(scales / 2)
+        start += order**2
+    first, second, halves = map(np.concatenate, (here, mirrored, factors))
+    rows = np.arange(len(first), dtype=np.int64)
+    parts = [[(halves, rows, first), (sign * halves, rows, second)] for sign in (1, -1)]
+    return [assembled(part, (len(rows), size)) for part in parts]
+
+
+def _is_skewed(
+    skew: sparse.csr_array, stacked: sparse.csr_array, offsets: ndarray, slack: float
+) -> ndarray:
+    """Which entries could differ from their mirror images by more than rounding."""
+    count, used = len(offsets), np.unique(skew.indices)
+    if not len(used):
+        return np.zeros((count, skew.shape[0]), bool)
+    skewed = abs(skew @ offsets.T).T > slack * abs(offsets[:, used]).max(1, keepdims=True)
+    in_matrices = (offsets.shape[1] * np.arange(count, dtype=np.int64)[:, None] + used).ravel()
+    largest = abs(stacked[in_matrices]).max(0).toarray().ravel()
+    differences = abs(repeated(skew, count) @ stacked).tocoo()
+    skewed.flat[differences.row[differences.data > slack * largest[differences.col]]] = True
+    return skewed

@@ -1,0 +1,104 @@
+"""A program in its own units, so that pascals beside fractions, or a mask, do it no harm."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from .blocks import rows_of, scaled
+from .program import Point, Program
+
+_RUIZ_PASSES = 6
+_MASK, _RESIDUE = 1e18, 1e-12
+"""Far above the least of its kind, or far below the greatest, a number says nothing of units."""
+_FAR = 1e6
+"""A bound or a cost that is this many times the usual one may only mean "never"."""
+
+
+class Units(NamedTuple):
+    """Powers of two, so that scaling rounds nothing."""
+
+    x: ndarray
+    s: ndarray
+    cost: ndarray
+
+    def of_program(self, program: Program) -> Program:
+        P, q, entropy, A, b, cones = program
+        weights = self.x / self.cost
+        q = (q + entropy * np.log(self.x)) * weights
+        P, A = scaled(P, weights, self.x), scaled(A, 1 / self.s, self.x)
+        return Program(P, q, entropy * weights, A, b / self.s, cones)
+
+    def of_point(self, point: Point) -> Point:
+        return Point(point.x / self.x, point.y * self.s / self.cost, point.s / self.s)
+
+    def inverse(self) -> "Units":
+        return Units._make(1 / each for each in self)
+
+
+def units_of(program: Program) -> Units:
+    """Equilibrate `A`, and then make a typical bound and a typical force about 1."""
+    x, s = _equilibrated(program)
+    curvature = program.P.diagonal().reshape(x.shape) * x**2 * ~program.entropy.any(1)[:, None]
+    cost = program.q * x * (program.entropy == 0)
+    unconstrained = _typical(cost / np.where(curvature > 0, curvature, np.inf), 1.0)
+    length = _power_of_two(_typical(program.b / s * (s > 0), unconstrained))
+    forces = [
+        _typical(curvature, 0.0) * length,
+        _typical(cost, 0.0),
+        _typical(program.entropy, 0.0),
+    ]
+    return Units(x * length, _power_of_two(s) * length, _power_of_two(np.max(forces, 0)) * length)
+
+
+def capped(program: Program) -> Program:
+    """With far bounds brought nearer, and masks made milder. The program is in its own units."""
+    b, signed = program.b.copy(), slice(program.cones.zero, None)
+    b[:, signed] = b[:, signed].clip(max=_FAR)
+    return program._replace(q=program.q.clip(-_FAR, _FAR), b=b)
+
+
+def _equilibrated(program: Program) -> tuple[ndarray, ndarray]:
+    """Ruiz's units for the entries, and then each row's largest coefficient."""
+    _, q, entropy, A, b, cones = program
+    rows, columns, sizes = rows_of(A), A.indices, abs(A.data)
+
+    def by_row(x: ndarray) -> ndarray:
+        return cones.largest(_largest(sizes * x.flat[columns], rows, b.shape))
+
+    # A bound on one entry can be scaled to fit any unit, so it says nothing about the entry's.
+    is_telling = (np.diff(A.indptr) > 1).reshape(b.shape)
+    is_telling[:, cones.linear :] = True
+    x, s = np.ones(q.shape), np.ones(b.shape)
+    # Entropy has one unit for all its entries.
+    for _ in range(0 if entropy.any() else _RUIZ_PASSES):
+        s = s * _root(by_row(x) / s)
+        x = x / _root(x * _largest(sizes * (is_telling / s).flat[rows], columns, q.shape))
+    x = _power_of_two(x)
+    return x, by_row(x)
+
+
+def _largest(sizes: ndarray, places: ndarray, shape: tuple[int, ...]) -> ndarray:
+    largest = np.zeros(shape)
+    np.maximum.at(largest.ravel(), places, sizes)
+    return largest
+
+
+def _root(sizes: ndarray) -> ndarray:
+    return np.sqrt(np.where(sizes > 0, sizes, 1))
+
+
+def _power_of_two(sizes: ndarray) -> ndarray:
+    return np.exp2(np.log2(np.where(sizes > 0, sizes, 1)).round())
+
+
+def _typical(values: ndarray, default: ndarray | float) -> ndarray:
+    """For each sample, the median magnitude, without zeros, masks and residues."""
+    sizes = np.where(abs(values) > 0, abs(values), np.inf)
+    least = sizes.min(1, keepdims=True, initial=np.inf)
+    sizes[sizes >= _MASK * np.maximum(least, 1)] = np.inf
+    greatest = sizes.max(1, keepdims=True, initial=0, where=sizes < np.inf)
+    sizes[sizes < _RESIDUE * np.minimum(greatest, 1)] = np.inf
+    count = (sizes < np.inf).sum(1, keepdims=True)
+    ordered = np.sort(np.hstack([sizes, np.full(count.shape, np.inf)]))
+    return np.where(count > 0, np.take_along_axis(ordered, (count - 1) // 2, 1), default)

@@ -1,0 +1,120 @@
+"""Clarabel's points in the caller's terms, and the status that the library's own tests grant."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from scipy import sparse
+from torch import Tensor
+
+from ...certificates.infeasibility import proves_empty, proves_unbounded
+from ...certificates.nearness import is_near
+from ...certificates.optimality import Certificate
+from ...limits import encode
+from ...linalg.samples import choose, look
+from ...problem import Problem
+from ...solution import Settings, Solution
+from ...status import Status
+from ..cpu.conic import Conic
+from ..newton.presolve import Presolved
+from .program import Point
+from .units import Units
+
+_SUBNORMAL = 1e-300
+"""Below this, an entry has too few digits to meet a row on its own terms."""
+_ON_BOUND = 1e-12
+"""In the program's own units: moving an interior point so far harms no row."""
+
+
+class Judge:
+    """Each method judges the samples that are still open. Points are in the program's units."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        presolved: Presolved,
+        conic: Conic,
+        picker: sparse.csr_array,
+        units: Units,
+        settings: Settings,
+    ) -> None:
+        self.problem, self.presolved, self.settings = problem, presolved, settings
+        self.conic, self.picker, self.units = conic, picker, units
+        self.certificate = Certificate(presolved.form)
+        self.norms = torch.nn.functional.pad(
+            presolved.norms, (0, self.certificate.curved.size), value=1
+        )
+        self.status = presolved.status
+        self.x = torch.zeros_like(presolved.form.objective.z)
+        self.y = self.x.new_zeros(len(self.x), len(conic.places))
+        self.sides = self.x.new_zeros(len(self.x), len(conic.position))
+
+    def is_open(self) -> bool:
+        return look(self.status == Status.MAX_CYCLES)
+
+    def answer(self, point: Point) -> None:
+        x, y, sides = self._read(point, point.y != 0)
+        clean, is_optimal = self.certificate.check(x, y, self.settings.slack)
+        self._grant(Status.CONVERGED, is_optimal, clean, y, sides)
+
+    def ray(self, point: Point) -> None:
+        certificate, (lower, upper) = self.certificate, self.presolved[2:4]
+        direction, y, _ = self._read(point, np.zeros(point.y.shape, bool))
+        x = torch.zeros_like(direction).clamp(*certificate.form[1:3])
+        is_empty = proves_empty(certificate, x, y, lower, upper, self.settings.precision)
+        self._grant(Status.INFEASIBLE, is_empty, x, 0 * y, 0 * self.sides)
+        if self.problem.objective.linear is not None:
+            is_unbounded = proves_unbounded(certificate, x, direction)
+            self._grant(Status.UNBOUNDED, is_unbounded, x, 0 * y, 0 * self.sides)
+
+    def roughly(self, polished: Point, interior: Point) -> None:
+        """If neither is near enough, the interior point stays as the last iterate."""
+        for point in (polished, interior):
+            is_active = abs(point.y) > point.s.clip(min=0)
+            x, y, _ = self._read(point, is_active & (point.s < _ON_BOUND))
+            sides = self._read(point, is_active)[2]
+            is_good = is_near(self.certificate, x, y, self.settings.slack)
+            self._grant(Status.INACCURATE, is_good, x, y, sides)
+        is_finite = torch.cat([x, y], -1).to(self.problem.z).isfinite().all(-1)
+        self._grant(Status.MAX_CYCLES, is_finite, x, y, sides)
+
+    def solution(self, iterations: ndarray) -> Solution:
+        z, form, conic = self.problem.z, self.certificate.form, self.conic
+        has_face = (self.status != Status.INFEASIBLE) & (self.status != Status.UNBOUNDED)
+        sides = self.sides[:, conic.places[: conic.height]]
+        sides = sides.where(sides != 0, 1.0 * (form.row_lower >= form.row_upper))
+        sides = torch.nn.functional.pad(sides, (0, self.certificate.curved.size))
+        force = -self.certificate.geometry.gradient(self.x) - self.certificate.push(self.y)
+        on_bounds = self.sides[:, : conic.width].where(form.lower < form.upper, 2 * (force > 0) - 1)
+        return Solution(
+            self.x.clamp(form.lower, form.upper).to(z).view(z.shape),
+            choose(has_face, self.y / self.norms, 0).to(z),
+            choose(has_face, sides, 0).to(torch.int8),
+            encode(choose(has_face, on_bounds, 0)).view(z.shape),
+            self.status,
+            torch.tensor(iterations).clamp(min=1),
+        )
+
+    def _read(self, point: Point, is_held: ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """`x`, on the bounds that are held; the unit rows' multipliers; the sides that are held."""
+        conic, form = self.conic, self.certificate.form
+        x, y, _ = self.units.inverse().of_point(point)
+        forces, sides = (
+            (self.picker.T @ y.T).T,
+            np.sign(self.picker.T @ np.where(is_held, y, 0).T).T,
+        )
+        x, y, sides = map(
+            torch.from_numpy, (x[:, : conic.width], forces[:, conic.places] * conic.factors, sides)
+        )
+        on_bounds = sides[:, : conic.width]
+        if not self.certificate.geometry.linear:
+            x = x.masked_fill(x < _SUBNORMAL, 0)
+        x = torch.where(on_bounds > 0, form.upper, torch.where(on_bounds < 0, form.lower, x))
+        return x, y * self.norms, sides
+
+    def _grant(
+        self, status: Status, is_earned: Tensor, x: Tensor, y: Tensor, sides: Tensor
+    ) -> None:
+        chosen = is_earned & (self.status == Status.MAX_CYCLES)
+        self.x, self.y = choose(chosen, x, self.x), choose(chosen, y, self.y)
+        self.sides = choose(chosen, sides, self.sides)
+        self.status = self.status.masked_fill(chosen, status)
