@@ -3,6 +3,7 @@
 import errno
 import importlib
 import io
+import os
 import sys
 from pathlib import Path
 
@@ -90,6 +91,44 @@ def test_a_full_disk_after_an_upgrade_of_a_file_that_the_kernel_calls(start, tmp
         patch.setattr(Path, "write_bytes", full)
         assert start(3)(DOUBLE) == 3
     assert start(3)(DOUBLE) == 3 and len(stored(tmp_path)) == 1
+
+
+@pytest.mark.parametrize(("built", "run"), [("cache", "cache"), ("", ""), ("", "cache")])
+@pytest.mark.parametrize("has_home", [True, False])
+def test_a_read_only_folder_is_read(start, tmp_path, monkeypatch, built, run, has_home):
+    def use(name):
+        monkeypatch.setattr("numba.config.CACHE_DIR", name and str(tmp_path / name))
+
+    def open_as_another_user(path, flags, *more):
+        if not (has_home and Path(path).relative_to(tmp_path).parts[0] not in (built, "toy")):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return really_open(path, flags, *more)
+
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    use(built)
+    start()(DOUBLE)
+    use(run)
+    kernel, really_open = start(), os.open
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "open", open_as_another_user)  # root could write in spite of any mode
+        assert (kernel(DOUBLE), kernel(SINGLE), hits(kernel)) == (2, 2, 1)
+    assert len(list(tmp_path.rglob("*.nbc"))) == 1 + has_home
+
+
+def test_an_empty_folder_of_ones_choice_is_a_fresh_start(start, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("numba.config.CACHE_DIR", "")
+        start()(DOUBLE)
+    kernel = start()
+    assert (kernel(DOUBLE), hits(kernel), len(stored(tmp_path))) == (2, 0, 1)
+
+
+def test_checked_kernels_are_cached_apart(start, monkeypatch):
+    for is_checked, expected in ((False, 0), (True, 0), (False, 1), (True, 1)):
+        monkeypatch.setattr(jit, "CHECKED", is_checked)
+        kernel = start()
+        assert (kernel(DOUBLE), hits(kernel)) == (2, expected)
 
 
 def test_kernels_work_without_numbas_private_interfaces(start, tmp_path, monkeypatch):

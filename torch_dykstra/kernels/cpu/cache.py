@@ -11,7 +11,7 @@ import re
 import sys
 import uuid
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -33,36 +33,64 @@ def _digest(source: Path) -> bytes:
     return _hash(b"".join([text, *(_digest(path) for path in imported if path.exists())]))
 
 
-class Store:
-    """One function's machine code, with a file for each signature and processor."""
+def _is_writable(folder: Path) -> bool:
+    """It is made if it is missing. Only a trial tells, on network and Windows file systems."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        trial = _draft(folder)
+        trial.touch()
+        trial.unlink()
+    except OSError:
+        return False
+    return True
 
-    def __init__(self, folder: Path, name: str, source: Path) -> None:
-        self.folder, self.name = folder, ".".join(name.split(".")[-2:])
+
+def _draft(folder: Path) -> Path:
+    return folder / f"{uuid.uuid4().hex}.tmp"
+
+
+class Store:
+    """One function's machine code, with a file for each signature and processor.
+
+    It uses the first of its folders that is writable. It also reads those that are read-only,
+    such as one that another user filled while building a container's image.
+    """
+
+    def __init__(self, folders: list[Path], name: str, source: Path) -> None:
+        self.folders, self.name = folders, ".".join(name.split(".")[-2:])
         self.edition = _digest(source).decode()
 
-    def _path(self, key: tuple[Any, ...]) -> Path:
+    @cached_property
+    def _own(self) -> Path | None:
+        return next(filter(_is_writable, self.folders), None)
+
+    def _file_name(self, key: tuple[Any, ...]) -> str:
         variant = _hash(repr((key, numba.__version__, sys.version)).encode()).decode()
-        return self.folder / f"{self.name}-{self.edition}-{variant}.nbc"
+        return f"{self.name}-{self.edition}-{variant}.nbc"
 
     def load(self, key: tuple[Any, ...]) -> Any:
         """None if the file is missing or damaged, and then the function is compiled again."""
-        try:
-            checksum, _, payload = self._path(key).read_bytes().partition(b"\n")
-            return pickle.loads(payload) if checksum == _hash(payload) else None
-        except Exception:  # unpickling can raise anything
-            return None
+        for folder in self.folders:
+            with suppress(Exception):  # unpickling can raise anything
+                checksum, _, payload = (folder / self._file_name(key)).read_bytes().partition(b"\n")
+                if checksum == _hash(payload) and (folder == self._own or not _is_writable(folder)):
+                    return pickle.loads(payload)
+        return None
 
     def save(self, key: tuple[Any, ...], data: Any) -> None:
-        payload, draft = pickle.dumps(data), self.folder / f"{uuid.uuid4().hex}.tmp"
+        if self._own is None:
+            return
+        payload, draft = pickle.dumps(data), _draft(self._own)
         with suppress(OSError):  # a full disk must not stop a solve
             try:
+                self._own.mkdir(parents=True, exist_ok=True)
                 self.flush(keep=self.edition)
                 draft.write_bytes(_hash(payload) + b"\n" + payload)
-                os.replace(draft, self._path(key))
+                os.replace(draft, self._own / self._file_name(key))
             finally:
                 draft.unlink(missing_ok=True)
 
     def flush(self, keep: str | None = None) -> None:
-        for path in self.folder.glob(f"{self.name}-*-*.nbc"):
+        for path in self._own.glob(f"{self.name}-*-*.nbc") if self._own else ():
             if path.name.split("-")[1] != keep:
                 path.unlink(missing_ok=True)

@@ -26,19 +26,39 @@ def cpu_features() -> str:
         return ""
 
 
-def keep_on_disk(compiled: Any) -> None:
-    """Cache a function, if any cache folder is writable and its source can be read."""
+def keep_on_disk(compiled: Any, subfolder: str) -> None:
+    """Cache a function, if its source can be read."""
     with suppress(RuntimeError, OSError, *_MOVED):
-        from numba.core.caching import FunctionCache
+        from numba.core import caching
 
         function = compiled.py_func
-        keeper, name = FunctionCache(function), f"{function.__module__}.{function.__qualname__}"
+        source, name = function.__code__.co_filename, f"{function.__module__}.{function.__name__}"
+        places: list[Any] = [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
+        if getattr(numba.config, "CACHE_DIR", ""):
+            places.insert(0, caching.UserProvidedCacheLocator)
+        folders = [Path(place(function, source).get_cache_path(), subfolder) for place in places]
+        keeper = _cache_with_any_folder(caching.FunctionCache)(function)
         if hasattr(keeper, "_cache_file"):
-            source = Path(function.__code__.co_filename)
-            keeper._cache_file = Store(Path(keeper.cache_path), name, source)
-            # Numba makes the folder before it calls the store.
-            keeper._guard_against_spurious_io_errors = lambda: suppress(OSError)  # type: ignore
+            keeper._cache_file = Store(folders, name, Path(source))
             compiled._cache = keeper
+
+
+@cache
+def _cache_with_any_folder(base: Any) -> type:
+    """Numba's own will not read a folder that it cannot write to."""
+    from numba.core.caching import InTreeCacheLocator
+
+    class Locator(InTreeCacheLocator):
+        def ensure_cache_path(self) -> None:
+            pass
+
+    class Implementation(base._impl_class):
+        _locator_classes = (Locator,)
+
+    class Cache(base):
+        _impl_class = Implementation
+
+    return Cache
 
 
 def compile_part(function: Callable[..., Any], allocates: bool, **flags: Any) -> Any:

@@ -1,5 +1,6 @@
 """How kernels are compiled."""
 
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +11,12 @@ from numba.core import event
 
 from .internals import compile_part, keep_on_disk
 
+CHECKED = os.environ.get("TORCH_DYKSTRA_CHECKED") == "1"
+"""Whether kernels check every access to memory. They are then slow, and cached apart."""
+
 # No fastmath flag that would delete a check for NaN, and no exception on division by zero.
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_FLAGS["boundscheck"] = CHECKED
 
 intrinsic: Callable[..., Any] = numba.extending.intrinsic
 """Numba's own annotation takes the typing context for an argument of the call."""
@@ -20,9 +25,9 @@ KERNELS: list[Any] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """An entry point, cached on disk if any cache folder is writable."""
+    """An entry point, cached on disk."""
     compiled = numba.njit(**_FLAGS)(function)
-    keep_on_disk(compiled)
+    keep_on_disk(compiled, "checked" if CHECKED else "")
     KERNELS.append(compiled)
     return compiled
 
