@@ -11,8 +11,10 @@ VENVS ?= .venvs
 oldest := 'torch==2.8.*' 'numpy==1.26.*' 'scipy==1.13.*' 'numba==0.61.*'
 newest := --upgrade torch numpy scipy numba
 CORE_TESTS ?= $(addprefix --ignore=tests/,train test_benchmarks.py test_docs.py test_examples.py)
+KERNEL_TESTS ?= tests/kernels --ignore=tests/kernels/gpu tests/solvers/cpu \
+	tests/solvers/dykstra/test_textbook.py
 
-.PHONY: demo test test-slow test-all test-oldest test-newest lint bench
+.PHONY: demo test test-slow test-all test-checked test-oldest test-newest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m train --out runs/demo
@@ -24,6 +26,11 @@ test-slow: .venv/.dev
 	$(PYTEST) -m slow
 
 test-all: test test-slow
+
+# In one process, since most of the time goes to compiling.
+test-checked: PARALLEL =
+test-checked: .venv/.dev
+	TORCH_DYKSTRA_CHECKED=1 $(PYTEST) -m "not slow" $(KERNEL_TESTS)
 
 test-oldest test-newest: BIN = $(VENVS)/$*/bin
 test-oldest test-newest: test-%: $(VENVS)/%/bin/python

@@ -11,8 +11,9 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
+from .addresses import pointer_type
 from .jit import intrinsic
-from .pointers import first_entry
+from .pointers import entry_type, first_entry
 
 
 class Reference(types.Type):
@@ -27,7 +28,7 @@ class Reference(types.Type):
     def field(self, name: str) -> Any:
         kind = self.record[self.record.fields.index(name)]
         if isinstance(kind, types.Array):
-            return types.CPointer(kind.dtype)
+            return pointer_type(entry_type(kind))
         return Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
 

@@ -15,6 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
+from .addresses import access, pointer_type, recast
 from .internals import cpu_features
 from .jit import builder as _builder
 from .jit import inline, intrinsic
@@ -84,11 +85,18 @@ def _suffix(vector: Any) -> str:
     return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int) -> Any:
+def _address(
+    context: Any, builder: Any, signature: Any, arguments: Any, lanes: int, count: Any = None
+) -> Any:
+    """Of a vector, of which at most `count` lanes are used."""
+    used = arguments[1].type(lanes)
+    if count is not None:
+        used = builder.select(builder.icmp_signed("<", count, used), count, used)
     data = first_entry(context, builder, signature.args[0], arguments[0])
     element = context.get_data_type(signature.args[0].dtype)
     vector = ir.VectorType(element, lanes)
-    return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer()), vector
+    address = access(context, builder, data, arguments[1], used)
+    return builder.bitcast(address, vector.as_pointer()), vector
 
 
 def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
@@ -144,7 +152,7 @@ def load_some(_: Any, array: Any, index: Any, count: Any, like: Any) -> Any:
     kind = _vector_of(like.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, vector = _address(context, builder, signature, arguments, kind.lanes)
+        pointer, vector = _address(context, builder, signature, arguments, kind.lanes, arguments[2])
         slot, name = cgutils.alloca_once(builder, vector), f"llvm.masked.load.{_suffix(vector)}.p0"
         with _if_whole(builder, arguments[2], kind.lanes) as (whole, part):
             with whole:
@@ -164,7 +172,9 @@ def store_some(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     """Store up to `count` lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, vector = _address(context, builder, signature, arguments, value.lanes)
+        pointer, vector = _address(
+            context, builder, signature, arguments, value.lanes, arguments[2]
+        )
         is_code = isinstance(array.dtype, types.Integer)
         data = builder.fptosi(arguments[3], vector) if is_code else arguments[3]
         name = f"llvm.masked.store.{_suffix(vector)}.p0"
@@ -198,13 +208,11 @@ def splat_wide(_: Any, value: Any) -> Any:
 
 
 def _recast(memory: Any, dtype: Any) -> Any:
-    kind = types.CPointer(dtype)
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = first_entry(context, builder, memory, arguments[0])
-        return builder.bitcast(address, context.get_value_type(kind))
+        pointer = first_entry(context, builder, memory, arguments[0])
+        return recast(builder, pointer, context.get_data_type(dtype))
 
-    return kind(memory), emit
+    return pointer_type(dtype)(memory), emit
 
 
 @intrinsic
@@ -220,10 +228,12 @@ def as_scalars(_: Any, memory: Any) -> Any:
 
 def _addresses(context: Any, builder: Any, memory: Any, arguments: Any) -> tuple[Any, list[Any]]:
     dtype = memory.dtype.dtype if isinstance(memory.dtype, Vector) else memory.dtype
-    address = first_entry(context, builder, memory, arguments[0])
-    first = builder.bitcast(address, context.get_data_type(dtype).as_pointer())
+    pointer, word = first_entry(context, builder, memory, arguments[0]), ir.IntType(64)
+    first = recast(builder, pointer, context.get_data_type(dtype))
     places = [builder.extract_element(arguments[1], lane) for lane in _LANE_NUMBERS]
-    return dtype, [builder.gep(first, [builder.fptosi(p, ir.IntType(64))]) for p in places]
+    return dtype, [
+        access(context, builder, first, builder.fptosi(p, word), word(1)) for p in places
+    ]
 
 
 _LANE_NUMBERS = [ir.IntType(32)(lane) for lane in range(LANES)]
