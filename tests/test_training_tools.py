@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dykstra as td
-from torch_dykstra import standard_form
+from torch_dykstra import memory
 
 INF = math.inf
 Layer = td.DykstraProjection
@@ -531,7 +531,7 @@ def test_a_changing_number_of_rows(name, trace):
 @pytest.fixture
 def container(tmp_path, monkeypatch):
     """The file that holds a container's memory limit."""
-    monkeypatch.setattr(standard_form, "_CONTROL_GROUPS", (tmp_path / "memory.max",))
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", (tmp_path / "memory.max",))
     return tmp_path / "memory.max"
 
 

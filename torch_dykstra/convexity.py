@@ -1,11 +1,10 @@
 """Refusing an objective that is not convex."""
 
-import numpy as np
-import scipy.sparse
 import torch
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from .kernels.cpu import ldl, symbolic
+from .linalg.dense import cholesky_ex
 from .linalg.maps import LinearMap
 from .linalg.samples import look
 from .mirror import Mirror
@@ -45,21 +44,24 @@ def _is_semidefinite(hessian: LinearMap) -> bool:
     if hessian.indices is None:
         scaled = hessian.matrix * scales.unsqueeze(-1) * scales.unsqueeze(-2)
         scaled.diagonal(0, -2, -1).add_(margin)
-        failed = torch.linalg.cholesky_ex(scaled).info != 0
+        failed = cholesky_ex(scaled).info != 0
         return not look(failed & entries.isfinite().all(-1).all(-1))
     if not entries.isfinite().all():
         return True
     row, column = hessian.indices
-    values = (hessian.matrix * scales[..., row] * scales[..., column]).reshape(
-        hessian.matrix.shape[:-1].numel(), len(row)
-    )
-    places, shift = tuple(array(hessian.indices.cpu())), margin * scipy.sparse.eye_array(size)
-    for each in array(values.cpu()):
-        matrix = (scipy.sparse.coo_array((each, places), (size, size)) + shift).tocsc()
-        try:
-            factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:
-            return False
-        if not np.all(factor.U.diagonal() > 0):
-            return False
-    return True
+    unit = hessian.with_entries(hessian.matrix * scales[..., row] * scales[..., column])
+    return _has_positive_pivots(unit.coalesced(size), margin)
+
+
+def _has_positive_pivots(matrix: LinearMap, shift: float) -> bool:
+    """Of a sparse symmetric matrix, with `shift` added to its diagonal."""
+    assert matrix.indices is not None
+    row, column = array(matrix.indices.cpu())
+    below, count = row > column, matrix.matrix.shape[:-1].numel()
+    diagonals = array(matrix.diagonal().cpu()).reshape(count, matrix.height) + shift
+    if not (diagonals > 0).all():
+        return False
+    pattern = symbolic.analyse(row[below], column[below], matrix.height)
+    entries = array(matrix.matrix.cpu()).reshape(count, len(row))[:, below]
+    samples = zip(entries, diagonals, strict=True)
+    return all(ldl.Factorisation(*pattern, *each).has_signs for each in samples)

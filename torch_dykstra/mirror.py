@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .linalg.calculus import linearize
+from .linalg.dense import cholesky_ex
 from .linalg.samples import look, map_finite, total
 from .problem import BREGMAN, LOGITS, QUADRATIC, Constraint, Interval, Objective, Problem
 
@@ -43,7 +44,7 @@ class Geometry:
     @cached_property
     def _factor(self) -> Tensor:
         assert self.hessian is not None
-        return torch.linalg.cholesky_ex(self.hessian.dense(self.hessian.height)).L
+        return cholesky_ex(self.hessian.dense(self.hessian.height)).L
 
     def gradient(self, x: Tensor) -> Tensor:
         gradient, linear = self.lift(x - self.objective.z), self.objective.linear

@@ -1,11 +1,7 @@
 """A problem over flat samples in float64, with one box and one matrix of rows."""
 
 import math
-import os
-import sys
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -14,7 +10,12 @@ from torch import Tensor
 from .curved import Curved
 from .linalg.maps import LinearMap
 from .linalg.samples import per_sample
+from .memory import memory_limit as memory_limit
+from .memory import spare_memory
 from .problem import Objective, Problem
+
+_SURELY_FITS = 2**30
+"""Bytes that are not worth the time that it takes to read the limit."""
 
 
 class StandardForm(NamedTuple):
@@ -140,38 +141,6 @@ def check_memory(count: int, height: int, width: int) -> None:
         matrices = "a dense matrix" if count == 1 else f"{count:,} dense matrices"
         remedy = "Pass A as a sparse matrix, or as one (m, n) matrix shared by the batch"
         spare_memory(needed, f"{matrices} of {height:,} × {width:,}", remedy)
-
-
-def spare_memory(needed: float, subject: str, remedy: str) -> float:
-    """The bytes that are left beside those `needed`. Raises MemoryError if there are none."""
-    limit = min(memory_limit(), sys.maxsize)
-    if needed > limit:
-        raise MemoryError(
-            f"{subject} would take {needed / 2**30:,.1f} GiB to solve, "
-            f"but this process has {round(limit / 2**30, 1):,g} GiB. {remedy}"
-        )
-    return limit - needed
-
-
-def memory_limit() -> float:
-    """The machine's memory, or the share that a container or `ulimit -v` allows, in bytes."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError):  # Windows fails an allocation that is too large
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ImportError):
-        import resource
-
-        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-        limits += [address_space] if address_space != resource.RLIM_INFINITY else []
-    for name in _CONTROL_GROUPS:
-        with suppress(OSError, ValueError):  # a group with no limit says "max"
-            limits.append(int(Path(name).read_text()))
-    return min(limits)
-
-
-_SURELY_FITS = 2**30
-"""Bytes that are not worth the time that it takes to read the limit."""
-_CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def is_residue(bounds: Tensor, norms: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import torch_dykstra as td
-from torch_dykstra import standard_form
+from torch_dykstra import memory
 from torch_dykstra.kernels.cpu import ldl, symbolic
 
 
@@ -80,14 +80,14 @@ def test_the_ordering_is_as_good_as_superlus(matrix):
 
 @pytest.mark.slow
 def test_more_entries_than_int32_can_count(monkeypatch):
-    monkeypatch.setattr(standard_form, "memory_limit", lambda: 2.0**40)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2.0**40)
     size, rng = 140_000, np.random.default_rng(0)
     found = symbolic.cost(*rng.integers(0, size, (2, 6 * size)), size)
     assert 2**31 < found.entries < size**2 / 2 and found.operations > 2**45
 
 
 def test_a_factor_that_cannot_fit_is_refused_before_it_is_computed(monkeypatch):
-    monkeypatch.setattr(standard_form, "memory_limit", lambda: 2.0**28)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2.0**28)
     monkeypatch.setattr(ldl, "new_factor", None)
     A, z = random_rows(30_000), torch.ones(30_000, dtype=torch.float64)
     with pytest.raises(MemoryError, match=r"sparse factor .* entries, .* has 0.2 GiB"):
@@ -100,7 +100,7 @@ def test_only_as_many_threads_run_as_there_is_room_for_factors(monkeypatch):
     made, new_factor = [], ldl.new_factor
     monkeypatch.setattr(ldl, "new_factor", lambda *given: made.append(1) or new_factor(*given))
     monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
-    monkeypatch.setattr(standard_form, "memory_limit", lambda: 1.3e7)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1.3e7)
     x = td.project(z, td.Halfspaces(A, 0.1), td.Ball(5.0))
     assert len(made) == 1
     assert (A @ x.numpy().T).max() < 0.1 + 1e-9 and x.norm(dim=1).max() < 5 + 1e-9

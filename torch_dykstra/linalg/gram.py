@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .dense import cholesky_ex, inv_ex
+
 RIDGE = 1e-13
 """Keeps a factor regular however dependent its rows are. Refinement undoes it."""
 
@@ -41,9 +43,9 @@ def eliminate(rows: Tensor, eliminated: Tensor, kept: Tensor) -> Reduction:
 
     # A row that depends on those before it shows as a pivot of little more than the ridge.
     mask = eliminated.logical_and(squares)
-    pivots = torch.linalg.cholesky_ex(block(mask, squares * (1 + RIDGE))).L.diagonal()
+    pivots = cholesky_ex(block(mask, squares * (1 + RIDGE))).L.diagonal()
     mask = mask & (pivots.square() > 1e3 * RIDGE * squares)
-    inverse = torch.linalg.inv_ex(block(mask, squares)).inverse * mask
+    inverse = inv_ex(block(mask, squares)).inverse * mask
     identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
     combine = torch.addmm(identity, products, inverse, alpha=-1)[kept]
     reduced = combine @ rows
@@ -82,7 +84,7 @@ def factorise(blocks: Tensor, held: Tensor) -> Callable[[Tensor], Tensor]:
     flags = held.long()
     used, index = flags.topk(int(flags.sum(1).max()), sorted=False)
     place = index.add(used, alpha=held.shape[1])
-    factor = torch.linalg.cholesky_ex(blocks[place[:, :, None], place[:, None]]).L
+    factor = cholesky_ex(blocks[place[:, :, None], place[:, None]]).L
 
     def solve(goal: Tensor) -> Tensor:
         own = torch.cholesky_solve((goal.gather(1, index) * used)[..., None], factor)

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from ..backends import uses_kernels
+from ..kernels.cpu import ldl, symbolic
 from ..storage import array
+from .dense import cholesky_ex
 from .maps import LinearMap
 from .samples import EPS
 
@@ -87,7 +88,7 @@ def _cholesky(
 def _factor_with_identity(gram: Tensor) -> Tensor:
     # The margin keeps rounding from making a pivot negative, and refinement undoes it.
     gram.diagonal(0, 1, 2).mul_(1 + (gram.shape[1] + 4) * EPS).add_(1)
-    return torch.linalg.cholesky_ex(gram).L
+    return cholesky_ex(gram).L
 
 
 def _forward(factor: Tensor, vector: Tensor) -> Tensor:
@@ -109,7 +110,7 @@ def _sparse(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor) 
     row, column = array(rows.indices)
     values = array(rows.matrix) * root[:, column]
     sample, entry = np.nonzero(chosen[:, row] & (values != 0))
-    number = chosen.cumsum().reshape(chosen.shape) - 1
+    number = chosen.cumsum(dtype=np.int64).reshape(chosen.shape) - 1
     places = number[sample, row[entry]], sample * width + column[entry]
     ridge = array(epsilon.expand_as(active))[chosen]
     scaled = scipy.sparse.csc_array((values[sample, entry], places), (len(ridge), count * width))
@@ -134,15 +135,16 @@ def _factorise_gram(matrix: Any, ridge: np.ndarray) -> Callable[[np.ndarray], np
     """
     long = np.diff(matrix.indptr) > _LONG_COLUMN
     short, border = (matrix[:, ~long], matrix[:, long]) if long.any() else (matrix, None)
-    system = short @ short.T + scipy.sparse.diags_array(ridge.clip(min=_LEAST_PIVOT))
+    gram, extra = short @ short.T, np.count_nonzero(long)
+    diagonal = np.r_[gram.diagonal() + ridge.clip(min=_LEAST_PIVOT), -np.ones(extra)]
+    lower = scipy.sparse.tril(gram, -1, "coo")
+    rows, columns, entries = lower.row, lower.col, lower.data
     if border is not None:
-        corner = -scipy.sparse.eye_array(border.shape[1])
-        system = scipy.sparse.block_array([[system, border], [border.T, corner]])
-    try:
-        factor = splu(system.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # rounding cancelled a pivot
-        return _factorise_gram(matrix, 100 * ridge.clip(min=_LEAST_PIVOT))
-    padding = np.zeros(long.sum())
+        edge = border.tocoo()
+        rows, columns = np.r_[rows, edge.row], np.r_[columns, len(ridge) + edge.col]
+        entries = np.r_[entries, edge.data]
+    factor = ldl.Factorisation(*symbolic.analyse(rows, columns, len(diagonal)), entries, diagonal)
+    padding = np.zeros(extra)
     return lambda goal: factor.solve(np.concatenate([goal, padding]))[: len(goal)]
 
 

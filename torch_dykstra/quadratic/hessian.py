@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..arguments import Values, as_tensor, fits
 from ..divergences import Mahalanobis
+from ..linalg.dense import eigvalsh
 from ..linalg.samples import precise
 from ..solvers.fast_gradient import Curvature
 
@@ -68,7 +69,7 @@ def _checked_product(hessian: Product) -> Product:
 def _extreme_eigenvalues(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if matrix.shape[-1] == 0:
         return matrix.new_ones(()), matrix.new_ones(())
-    spectrum = torch.linalg.eigvalsh(matrix)
+    spectrum = eigvalsh(matrix)
     smallest, largest = spectrum[..., 0], spectrum[..., -1]
     singular = smallest <= torch.finfo(matrix.dtype).eps * largest
     if singular.any():

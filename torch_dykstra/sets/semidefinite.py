@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..arguments import Values, check_fits, is_default
 from ..internals import is_transformed
+from ..linalg.dense import eigh, eigvalsh
 from ..linalg.samples import precise
 from ..problem import Constraint
 from .base import ConvexSet
@@ -50,7 +51,7 @@ class PositiveSemidefinite(ConvexSet):
         fixed = matrix.detach()
         # eigh raises for the whole batch if one matrix holds NaN.
         broken = ~fixed.isfinite().all((-2, -1), keepdim=True)
-        values, vectors = torch.linalg.eigh(fixed.masked_fill(broken, 0))
+        values, vectors = eigh(fixed.masked_fill(broken, 0))
         clipped = _symmetric((vectors * values.clamp(min=0).unsqueeze(-2)) @ vectors.mT)
         nearest = torch.where((values >= 0).all(-1)[..., None, None], fixed, clipped)
         if matrix.requires_grad or torch.compiler.is_compiling() or is_transformed():
@@ -69,14 +70,14 @@ class PositiveSemidefinite(ConvexSet):
     def _jacobian(self, w: Tensor) -> Callable[[Tensor], Tensor]:
         if torch.is_grad_enabled() or is_transformed():
             return super()._jacobian(w)
-        values, vectors = torch.linalg.eigh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = eigh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))
         rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
         # The divided differences of max(λ, 0).
         ratios = ((rows.relu() + columns.relu()) / (rows.abs() + columns.abs())).nan_to_num(1.0)
         return lambda d: vectors @ (ratios * (vectors.mT @ _symmetric(d) @ vectors)) @ vectors.mT
 
     def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:
-        least = torch.linalg.eigvalsh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))[..., :1, None]
+        least = eigvalsh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))[..., :1, None]
         return least.where(w.isfinite().all((-2, -1), keepdim=True), torch.nan)
 
     def _inward(self, w: Tensor, reach: Tensor) -> Tensor:

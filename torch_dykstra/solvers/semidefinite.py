@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..limits import decode, encode
+from ..linalg.dense import eigh
 from ..linalg.kkt import conjugate_gradients
 from ..linalg.maps import LinearMap
 from ..linalg.samples import EPS, choose, look, peak, total
@@ -50,7 +51,7 @@ class _Spectrum(NamedTuple):
     @staticmethod
     def of(matrix: Tensor) -> "_Spectrum":
         # eigh raises for the whole batch if one matrix holds NaN.
-        values, vectors = torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
         return _Spectrum(values, vectors, int((values < 0).all(0).sum()))
 
     def positive_part(self) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..limits import AT_LOWER
+from ..linalg.dense import cholesky_ex
 from ..linalg.maps import SUM
 from ..linalg.samples import EPS, look, peak
 from ..problem import ENTROPY, LOGITS, Problem
@@ -96,7 +97,7 @@ def _eliminate_rows(w: Tensor, g: Tensor, rows: Tensor, columns: Tensor) -> tupl
     inverse, mass = w.sum(2).reciprocal().nan_to_num(0.0, 0.0), w.sum(1)
     schur = -(w.mT @ (w * inverse[..., None]))
     schur.diagonal(0, 1, 2).add_(mass * (1 + w.shape[1] * EPS) + (mass == 0))
-    factor = torch.linalg.cholesky_ex(schur).L
+    factor = cholesky_ex(schur).L
     v, a, b = w * g, torch.zeros_like(inverse), torch.zeros_like(mass)
     for _ in range(2):
         da = inverse * (v.sum(2) - rows)

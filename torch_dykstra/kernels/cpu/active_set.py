@@ -7,9 +7,10 @@ import numpy as np
 from numpy import ndarray
 
 from ...status import Status
+from .door import check_dense, check_samples
 from .goldfarb_idnani import State, new_state, solve
 from .jit import kernel, step
-from .pointers import Pointer, floats, new_arena, release, samples
+from .pointers import Pointer, floats, new_arena, pointer_to, release, samples
 from .tasks import claim
 from .tiles import AT_LOWER, AT_UPPER, DISTANT
 from .vectors import LANES, load, store, total, where
@@ -51,6 +52,9 @@ def project(
     adjoint is that projection, of the gradient.
     """
     _, height, width = matrix.shape
+    check_dense(z.shape, matrix.shape, (row_lower.shape, row_upper.shape, lower.shape, upper.shape))
+    check_samples(multipliers.shape, len(z), height)
+    check_samples(sides.shape, len(z), height)
     arena, is_shared = new_arena(), len(matrix) == 1
     work = new_working_set(arena, height, width, lower.shape[1] > 0, is_shared and len(z) > 1)
     state, wanted = new_state(arena, work), floats(arena, work.constraints)
@@ -59,7 +63,7 @@ def project(
     if is_shared and len(z) > 1:
         for p in range(len(common)):
             wanted[p] = common[p]
-        share(work, wanted)
+        share(work, wanted, queue)
     for b in claim(queue):
         if not is_shared:
             take_matrix(work, samples(matrix)[b])
@@ -74,7 +78,7 @@ def project(
         added = -1
         if _pose(work, state):
             _guess(work, state, y)
-            is_plain = _start(work, state, wanted, samples(common)[0], len(common))
+            is_plain = _start(work, state, wanted, pointer_to(common, 0), len(common), queue)
             added = solve(work, state, is_plain, on_face, tol, queue)
         is_sound = _report_point(work, state, samples(x)[b], y)
         if not on_face:
@@ -140,12 +144,14 @@ def _guess(work: WorkingSet, state: State, multipliers: Pointer) -> None:
 
 
 @step
-def _start(work: WorkingSet, state: State, wanted: Pointer, common: Pointer, count: int) -> bool:
+def _start(
+    work: WorkingSet, state: State, wanted: Pointer, common: Pointer, count: int, queue: ndarray
+) -> bool:
     """Make members of the constraints that have sides. Returns whether no entry starts pinned."""
     for p in range(work.constraints):
         wanted[p] = (state.sides[p] != 0) & (p >= count or common[p] == 0)
     work.counts[SIZE] = work.counts[SHARED]
-    admit(work, wanted)
+    admit(work, wanted, queue)
     for p in range(work.constraints):
         wanted[p], state.sides[p] = state.sides[p], 0
     is_plain = True

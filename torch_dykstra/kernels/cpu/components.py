@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from .door import check_indices
 from .jit import kernel, step
 from .pointers import Arena, Pointer, integers, new_arena, pointer_to, release
 from .vectors import LANES
@@ -39,6 +40,8 @@ class Components(NamedTuple):
 
 def analyse(indices: ndarray, height: int, size: int, steps: int, width: int) -> Components:
     """`indices` has the row and column of each entry, for variables shaped (..., steps, width)."""
+    check_indices(indices[0], height, "row")
+    check_indices(indices[1], size, "column")
     lengths = (height + 2, 2), height, height + 1, *indices.shape[1:] * 2, size // steps, 4
     layout = Components._make(np.zeros(length, np.int64) for length in lengths)
     count = _search(indices, steps, width, layout)

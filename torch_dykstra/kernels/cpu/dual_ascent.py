@@ -136,7 +136,7 @@ def _measure(
 
 
 @inline
-def _sweep_blocks(work: Work, height: int, accuracy: float, credit: float) -> float:
+def _sweep_blocks(work: Work, height: int, accuracy: float, credit: float, queue: ndarray) -> float:
     """Sweep each block of neighbouring rows until it settles, so a hard spot delays no others.
 
     One that does not settle costs `credit`, and one that does earns a little. Returns what is left.
@@ -145,14 +145,14 @@ def _sweep_blocks(work: Work, height: int, accuracy: float, credit: float) -> fl
     blocks, seams = -(-height // block), (height - 1) // block
     for i in range(blocks + seams):
         first = i * block if i < blocks else (i - blocks) * block + block // 2
-        credit += 0.25 if _sweep(work, first, min(first + block, height), accuracy) else -1.0
+        credit += 0.25 if _sweep(work, first, min(first + block, height), accuracy, queue) else -1.0
         if credit < 0:
             break
     return credit
 
 
 @step
-def _sweep(work: Work, first: int, last: int, accuracy: float) -> bool:
+def _sweep(work: Work, first: int, last: int, accuracy: float, queue: ndarray) -> bool:
     """Over-relaxed cycles of Dykstra's algorithm, with the box met again after each row."""
     tiles, face, dual = work[:3]
     rows, point, x = face.rows, as_scalars(dual.point), as_scalars(dual.x)
@@ -171,7 +171,7 @@ def _sweep(work: Work, first: int, last: int, accuracy: float) -> bool:
                     moved = point[j] = point[j] - change * rows.values[entry]
                     x[j] = _clip(moved, lower[j], upper[j])
         is_settled = not squares > accuracy * accuracy
-        if is_settled and is_whole:
+        if (is_settled and is_whole) or stopped(queue):
             return True
         is_whole = is_settled or cycle % 8 == 0  # the others visit only the rows that moved
     return False
@@ -285,7 +285,7 @@ def maximise(work: Work, part: Component, tol: float, budget: int, queue: ndarra
         may_sweep = part.steps == 1 and part.height > 16 and credit >= 0
         if may_sweep and (miss > 1e-3 * extent or length < 1):
             start, sweeps = miss, sweeps + 1
-            credit = _sweep_blocks(work, part.height, 2e-4 * miss, credit)
+            credit = _sweep_blocks(work, part.height, 2e-4 * miss, credit, queue)
             _try_change(tiles, face, dual, part)
             _keep_change(tiles, dual, part)
             holds, miss, extent = _measure(face, dual, part.height, dual.x, aim(tol))

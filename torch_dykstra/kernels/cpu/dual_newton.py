@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from . import normal_equations
 from .components import FRONT, SLOTS, Components
+from .door import check_broadcast, check_samples
 from .dual_ascent import NEWTON_STEPS, Dual, Work, maximise, new_dual
 from .jit import inline, kernel, step
 from .normal_equations import System, new_system
@@ -44,6 +45,13 @@ def project(
     `limits` are lower, upper, rise, fall and previous. One that is absent has no columns, and one
     with a single column holds for every column.
     """
+    count, size = z.shape
+    check_samples(values.shape, count, len(layout.entries))
+    for shape in (row_lower.shape, row_upper.shape, multipliers.shape):
+        check_samples(shape, count, len(layout.rows))
+    for i in range(5):
+        if limits[i].shape[1]:
+            check_broadcast(limits[i].shape, (count, size if i < 4 else size // steps))
     arena, most, previous = new_arena(), pointer_to(layout.most, 0), limits[4]
     tiles = new_tiles(
         arena, most[SLOTS] // (steps * LANES), steps, previous.shape[1] > 0, pointer_to(z, 0)
@@ -171,6 +179,9 @@ def adjoint(
     unsolved: ndarray,
 ) -> None:
     """One more Newton system, on the final face. `unsolved` is per task."""
+    check_samples(values.shape, len(v), len(layout.entries))
+    for shape in (targets.shape, sides.shape):
+        check_samples(shape, len(v), len(layout.rows))
     arena, most = new_arena(), pointer_to(layout.most, 0)
     face, system, moves = new_face(arena, most), new_system(arena, most), floats(arena, most[SLOTS])
     for task in claim(queue):

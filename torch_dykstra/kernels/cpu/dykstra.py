@@ -14,6 +14,7 @@ from ...status import Status
 from . import cycle, stalls, tiles
 from .acceptance import EPS, ROUNDING, is_noise, is_stationary, row_holds
 from .cycle import BOX, HEIGHT, INVERSE, KIND, PLANE, ROW, ROWS, SIZE, SLOT, Rates, Sets, State
+from .door import check_samples
 from .jit import inline, kernel, step
 from .lanes import read, vectors, write_lane
 from .pointers import Pointer, as_table, new_arena, pointer_to, release
@@ -343,8 +344,16 @@ def project(
     out: Outputs,
 ) -> None:
     """A task is a vector of samples."""
+    (count, n), m, slots = z.shape, low.shape[1], increments.shape[1]
+    for shape in (low.shape, high.shape, offsets.shape):
+        check_samples(shape, count, m)
+    for shape in (lower.shape, upper.shape, iterate.shape):
+        check_samples(shape, count, n)
+    check_samples(values.shape, count, len(columns))
+    check_samples(
+        increments.shape, count, blocks[-1, SLOT] + blocks[-1, SIZE] if len(blocks) else 0
+    )
     arena, shared = new_arena(), len(values) == 1
-    n, m, slots = z.shape[1], low.shape[1], increments.shape[1]
     e, r = as_table(vectors(arena, 9 * n), n), as_table(vectors(arena, 4 * m), m)
     s = as_table(vectors(arena, 6 * slots), slots)
     sizes = as_table(blocks, blocks.shape[1]), len(blocks), n, m, slots
@@ -354,9 +363,9 @@ def project(
     state = State(e[2], e[3], e[4], s[0], s[1], s[2], s[3], e[5], e[6], e[7])
     work = _Work(e[8], r[3], s[4], s[5])
     if limits is not None:
-        count = n // limits.steps
-        laid_out = tiles.new_tiles(arena, count, limits.steps, limits.tied, pointer_to(z, 0))
-        rates = Rates(limits.width, count, laid_out)
+        actuators = n // limits.steps
+        laid_out = tiles.new_tiles(arena, actuators, limits.steps, limits.tied, pointer_to(z, 0))
+        rates = Rates(limits.width, actuators, laid_out)
     for task in claim(queue):
         first, least = task * LANES, splat(state.z, np.inf)
         if not shared:

@@ -132,14 +132,14 @@ def _most_violated(work: WorkingSet, state: State) -> int:
 
 
 @step
-def _crash_start(work: WorkingSet, state: State) -> None:
+def _crash_start(work: WorkingSet, state: State, queue: ndarray) -> None:
     """Add violated rows without watching the multipliers, which is cheap and mostly right."""
     counts = work.counts
     for j in range(counts[SIZE]):
         whole = j < counts[SHARED]
         first, last = (0, work.constraints) if whole else (counts[FIRST], counts[LAST])
         _tighten(work, state, j, first, last)
-    while True:
+    while not stopped(queue):
         p = _most_violated(work, state)
         pivot = reduce(work, p) if p >= 0 else 0.0
         if not pivot > _CLEAR:
@@ -206,9 +206,9 @@ def _add_constraint(work: WorkingSet, state: State, p: int) -> bool:
 
 
 @step
-def _drop_constraints(work: WorkingSet, state: State) -> None:
+def _drop_constraints(work: WorkingSet, state: State, queue: ndarray) -> None:
     """Those that pull rather than push, the strongest first."""
-    while True:
+    while not stopped(queue):
         place, least = -1, 0.0
         for j in range(work.counts[SHARED], work.counts[SIZE]):
             p = work.members[j]
@@ -306,9 +306,9 @@ def solve(
         store(state.excused, p, load(state.terms, p))
     for turn in range(_ROUNDS):
         _begin_round(work, state)
-        _crash_start(work, state)
+        _crash_start(work, state, queue)
         while True:
-            _drop_constraints(work, state)
+            _drop_constraints(work, state, queue)
             p = _most_violated(work, state)
             if p < 0:
                 break

@@ -7,6 +7,7 @@ KKT matrix is [[Q + D, Aᵀ], [A, -H]], with D diagonal. So is H, but for two mo
 cone adds at the end.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from . import ldl
+from .door import check_indices, check_samples
 from .jit import inline, step
 from .ldl import Factor, add, dot
 from .pointers import Pointer
@@ -86,16 +88,26 @@ def analyse(
 ) -> tuple[Pattern, Symbolic]:
     """`cones` has the start of each cone, and the end of the last. Entries may be repeated."""
     size, count = int(cones[-1]), len(cones) - 1
+    check_indices(rows, size, "row")
+    check_indices(columns, width, "column")
     keys, slots = np.unique(rows * width + columns, return_inverse=True)
     rows, columns = np.divmod(keys, width)
-    starts = np.searchsorted(rows, np.arange(size + 1))
-    borders = size + 2 * np.repeat(np.arange(count), np.diff(cones))[:, None] + np.arange(2)
-    edges = np.r_[rows, np.arange(linear_end, size).repeat(2)], np.r_[columns, borders.ravel()]
+    starts = np.searchsorted(rows, np.arange(size + 1, dtype=np.int64))
+    pairs = np.arange(size, size + 2 * count, dtype=np.int64).reshape(count, 2)
+    cone_rows = np.arange(linear_end, size, dtype=np.int64).repeat(2)
+    edges = np.r_[rows, cone_rows], np.r_[columns, pairs.repeat(np.diff(cones), 0).ravel()]
     symbolic, places = analyse_factor(*edges, size + 2 * count)
     graph = sparse.coo_array((np.ones(len(places)), edges), (size + 2 * count,) * 2)
     parts, components = connected_components(graph, directed=False)
     arrays = starts.astype(np.int64), indices(columns), slots, places, indices(components)
     return Pattern(width, linear_end, size, len(slots), int(parts), *arrays), symbolic
+
+
+def check_programs(pattern: Pattern, arrays: Sequence[ndarray], count: int) -> None:
+    """The values, three arrays over x, and two over x and the rows."""
+    widths = (pattern.given, *[pattern.width] * 3, *[pattern.size] * 2)
+    for array, width in zip(arrays, widths, strict=True):
+        check_samples.py_func(array.shape, count, width)
 
 
 def new_system(pattern: Pattern, symbolic: Symbolic, queue: ndarray) -> System:

@@ -17,6 +17,7 @@ from numpy import ndarray
 from ...status import Status
 from . import skyline
 from .acceptance import EPS, row_holds
+from .door import check_broadcast, check_samples
 from .jit import inline, kernel, step
 from .lanes import exp, read, vectors, write
 from .pointers import Pointer, as_table, new_arena, release
@@ -189,7 +190,7 @@ def _sweep(rows: _Rows, entries: _Entries, budget: int) -> None:
                 x[a.columns[k]] = x[a.columns[k]] * ratio
             factors[i] = factors[i] * ratio
             error = maximum(abs(ratio - 1), error)
-        if not any_of(error > _SETTLED / 8):
+        if not any_of(error > _SETTLED / 8) or stopped(a.queue):
             break
     _log(factors, a.m)
     for i in range(a.m):
@@ -360,8 +361,11 @@ def project(
     cycles: ndarray,
 ) -> None:
     """A task is a vector of samples. The values and bounds may have one column, `start` none."""
+    check_broadcast(values.shape, (len(x), len(pattern.columns)))
+    for shape in (row_lower.shape, row_upper.shape):
+        check_samples(shape, len(x), len(pattern.bases))
     arena = new_arena()
-    a = skyline.new_matrix(arena, pattern, values.shape[1])
+    a = skyline.new_matrix(arena, pattern, values.shape[1], queue)
     r, e = as_table(vectors(arena, 8 * a.m), a.m), as_table(vectors(arena, 4 * a.n), a.n)
     rows, outcome = _Rows(a, r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7]), vectors(arena, 1)
     bounds = as_table(vectors(arena, 2 * lower.shape[1]), lower.shape[1])
@@ -411,8 +415,10 @@ def adjoint(
 
     Refinement gives back to the tiny entries of v the digits that cancel in g - Aᵀμ.
     """
+    check_broadcast(values.shape, (len(v), len(pattern.columns)))
+    check_samples(mu.shape, len(v), len(pattern.bases))
     arena = new_arena()
-    a = skyline.new_matrix(arena, pattern, values.shape[1])
+    a = skyline.new_matrix(arena, pattern, values.shape[1], queue)
     m, n, outcome = a.m, a.n, vectors(arena, 1)
     r, e = as_table(vectors(arena, 6 * m), m), as_table(vectors(arena, 3 * n), n)
     side, target, total, d, shifts, mass = r[0], r[1], r[2], r[3], r[4], r[5]

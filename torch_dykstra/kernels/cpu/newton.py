@@ -102,6 +102,7 @@ def solve(
     max_cycles: int,
 ) -> Answers:
     """`start` is a guess at `Answers.points`, with NaN where there is none."""
+    kkt.check_programs(layout.pattern, programs, count)
     size, linear_end = programs.lower.shape[1], layout.pattern.linear_end
     points = np.full((count, size), np.nan) if start is None else start.copy()
     sides = np.zeros((count, linear_end), np.int8)
@@ -118,6 +119,7 @@ def adjoint(
 
     Of `programs` it reads the matrices, and the cones' apexes.
     """
+    kkt.check_programs(layout.pattern, programs, len(goals))
     moves, failed = np.empty(goals.shape), np.empty(len(goals), bool)
     arguments = (programs, points, sides, goals, moves, failed)
     _run(_adjoint, layout, len(goals), 2, *arguments)

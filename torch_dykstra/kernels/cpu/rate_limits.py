@@ -8,6 +8,7 @@ from numpy import ndarray
 from ...status import Status
 from . import tiles as programme
 from .acceptance import proves_empty
+from .door import check_broadcast
 from .jit import inline, kernel, step
 from .pointers import Pointer, as_type_of, floats, new_arena, pointer_to, release, samples
 from .tasks import claim, stopped
@@ -46,7 +47,10 @@ def project(
     status: ndarray,
 ) -> None:
     """Each limit is `(plans, steps, width)`, and any of its axes may be broadcast."""
-    _, steps, width = z.shape
+    plans, steps, width = z.shape
+    for shape in (lower.shape, upper.shape, rise.shape, fall.shape):
+        check_broadcast(shape, z.shape)
+    check_broadcast(previous.shape, (plans, 1, width))
     arena, lanes = new_arena(), lanes_of(z)
     tiles = new_tiles(arena, min(GROUP, width // lanes + 1), steps, tied, pointer_to(z, 0))
     for plan in claim(queue):

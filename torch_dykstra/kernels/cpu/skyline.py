@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from .door import check_indices
 from .jit import inline, step
 from .lanes import vectors
 from .pointers import Arena, Pointer, pointer_to
+from .tasks import stopped
 from .vectors import maximum, splat, where
 
 
@@ -32,6 +34,8 @@ class Pattern(NamedTuple):
 
 def analyse(rows: ndarray, columns: ndarray, m: int, n: int) -> tuple[Pattern, ndarray, ndarray]:
     """The pattern of a COO matrix, with the order that it takes the rows and the values in."""
+    check_indices(rows, m, "row")
+    check_indices(columns, n, "column")
     counts = np.bincount(rows, minlength=m)
     row_order = np.argsort(counts, kind="stable")  # short rows are many, and seldom meet
     rows = np.argsort(row_order)[rows]
@@ -40,9 +44,10 @@ def analyse(rows: ndarray, columns: ndarray, m: int, n: int) -> tuple[Pattern, n
     slots = np.argsort(columns, kind="stable")
     starts = np.append(0, np.cumsum(counts[row_order]))
     column_starts = np.append(0, np.cumsum(np.bincount(columns, minlength=n)))
-    reach = np.arange(m)
+    numbers = np.arange(m, dtype=np.int64)
+    reach = numbers.copy()
     np.minimum.at(reach, rows, rows[slots][column_starts[columns]])
-    bases = np.cumsum(np.arange(m) - reach + 1) - 1 - np.arange(m)
+    bases = np.cumsum(numbers - reach + 1) - 1 - numbers
     pattern = Pattern(starts, columns, column_starts, rows[slots], slots, reach, bases)
     return pattern, row_order, value_order
 
@@ -63,10 +68,12 @@ class Matrix(NamedTuple):
     stride: int
     """0 if one value stands for all."""
     factor: Pointer
+    queue: Pointer
+    """Once it is stopped, the factor is left unfinished."""
 
 
 @inline
-def new_matrix(arena: Arena, pattern: Pattern, value_count: int) -> Matrix:
+def new_matrix(arena: Arena, pattern: Pattern, value_count: int, queue: ndarray) -> Matrix:
     starts, columns, column_starts, rows, slots, reach, bases = pattern
     return Matrix(
         len(bases),
@@ -81,6 +88,7 @@ def new_matrix(arena: Arena, pattern: Pattern, value_count: int) -> Matrix:
         vectors(arena, value_count),
         int(value_count != 1),
         vectors(arena, bases[-1] + len(bases)),
+        pointer_to(queue, 0),
     )
 
 
@@ -89,6 +97,8 @@ def assemble(a: Matrix, weights: Pointer) -> None:
     for k in range(a.bases[a.m - 1] + a.m):
         a.factor[k] = 0
     for j in range(a.n):
+        if stopped(a.queue):
+            return
         first = a.column_starts[j]
         for p in range(first, a.column_starts[j + 1]):
             base = a.bases[a.rows[p]]
@@ -110,6 +120,8 @@ def factorise(a: Matrix, shifts: Pointer) -> None:
     No pivot falls below its shift. A row whose pivot is 0 or infinite is left out of the system.
     """
     for i in range(a.m):
+        if stopped(a.queue):
+            return
         base, reach = a.bases[i], a.reach[i]
         for j in range(reach, i):
             entry, other = a.factor[base + j], a.bases[j]

@@ -13,9 +13,10 @@ from numpy import ndarray
 
 from ...status import Status
 from .acceptance import EPS, aim, is_noise, is_stationary, meets, row_holds
+from .door import check_dense, check_samples
 from .jit import inline, kernel, step
 from .pointers import Arena, Pointer, Table, as_table, floats, new_arena, pointer_to, release
-from .tasks import claim
+from .tasks import claim, stopped
 from .tiles import AT_LOWER, AT_UPPER, DISTANT
 from .vectors import (
     LANE,
@@ -95,10 +96,11 @@ def project(
 ) -> None:
     """As `active_set.project`, but with no guess, and with LANES samples to a task."""
     _, m, n = matrix.shape
+    check_dense(z.shape, matrix.shape, (row_lower.shape, row_upper.shape, lower.shape, upper.shape))
     arena = new_arena()
-    t, square = _lanes(arena, 15, m + n + 1), _lanes(arena, m + 3 * n, n)
+    t, square = _lanes(arena, 15, m + n + 1), _lanes(arena, m + n, n)
     problem = Problem(m, n, t[0], square, t[1], t[2], t[3])
-    operators = as_table(square[m + n], n), as_table(square[m + 2 * n], n)
+    operators = _lanes(arena, n, n), _lanes(arena, n, n)
     state = State(t[4], t[5], *operators, t[6], t[7], t[8], t[9], t[10], t[11], t[12], t[13], t[14])
     for j in range(n):
         square[m + j][j] = problem.scales[m + j] = 1.0
@@ -112,7 +114,7 @@ def project(
         _take(pointer_to(problem.low, m), n, lower, batch, -np.inf)
         _take(pointer_to(problem.high, m), n, upper, batch, np.inf)
         _start(problem, state)
-        _iterate(problem, state)
+        _iterate(problem, state, queue)
         solved = _finish(problem, state, tol)
         scatter(status, batch, where(solved, Status.CONVERGED.value, Status.MAX_CYCLES.value))
         scatter(cycles, batch, splat(batch, 1))
@@ -204,7 +206,7 @@ def _find_direction(state: State, normal: Pointer, n: int) -> None:
 
 
 @step
-def _iterate(problem: Problem, state: State) -> None:
+def _iterate(problem: Problem, state: State, queue: ndarray) -> None:
     """Step until no lane has a violated constraint that it can reach."""
     n, x, normal = problem.width, state.x, state.normal
     p = gained = zero = splat(x, 0)
@@ -218,7 +220,7 @@ def _iterate(problem: Problem, state: State) -> None:
         low, high = _entries(problem.low, p), _entries(problem.high, p)
         side, excess = where(value > high, 1, -1), maximum(value - high, low - value)
         running = running & (is_partial | (excess > _SLACK * terms))
-        if not any_of(running):
+        if not any_of(running) or stopped(queue):
             return
         _find_direction(state, normal, n)
         pivot = _dot(state.direction, normal, n)
@@ -406,9 +408,12 @@ def adjoint(
 ) -> None:
     """By modified Gram-Schmidt. `mu` must hold zeros, and `targets` a column for each row."""
     _, m, n = matrix.shape
+    check_samples((len(matrix), n), len(v), gradient.shape[1])
+    check_samples(targets.shape, len(v), m)
+    check_samples(sides.shape, len(v), m)
     arena, slots = new_arena(), min(m, 3 * n)
-    t, rows = _lanes(arena, 5, m + n + 1), _lanes(arena, 2 * slots, n + 1)
-    tables = as_table(rows[slots], n + 1), _lanes(arena, slots, slots)
+    t, rows = _lanes(arena, 5, m + n + 1), _lanes(arena, slots, n + 1)
+    tables = _lanes(arena, slots, n + 1), _lanes(arena, slots, slots)
     face = Face(n, t[0], t[1], t[2], rows, t[3], *tables, t[4])
     for task in claim(queue):
         batch = minimum(load(LANE, 0) + task * LANES, len(v) - 1)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from ...standard_form import spare_memory
+from ...memory import spare_memory
 from . import threads
 from .jit import inline, kernel
 from .minimum_degree import eliminate

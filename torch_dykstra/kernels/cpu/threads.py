@@ -9,7 +9,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any
 
@@ -19,8 +19,12 @@ from .tasks import new_queue, stop
 
 _WORTH_A_THREAD = 50e-6
 _WORTH_A_CLAIM = 20e-6
-_SHORT = 0.1
-"""Seconds of work that the calling thread may do without a look at Ctrl-C."""
+_UNWATCHED = 1.5
+"""Seconds that the calling thread may work, at worst, without a look at Ctrl-C."""
+OVERRUN = 15.0
+"""How many times its estimate a hard task may take, unless its kernel says otherwise."""
+_WATCH = 0.1
+"""Seconds between its looks while it waits. On Windows, a signal does not end a wait."""
 
 Job = Callable[[], None]
 
@@ -31,15 +35,16 @@ def run(
     seconds: float,
     *arguments: Any,
     most_threads: int = sys.maxsize,
+    overrun: float = OVERRUN,
 ) -> None:
     """Call `kernel(queue, *arguments)` until all the tasks, of about `seconds` each, are done."""
     work = tasks * seconds
-    if work < 2 * _WORTH_A_THREAD:
+    if work < 2 * _WORTH_A_THREAD and work * overrun < _UNWATCHED:
         kernel(new_queue(tasks, tasks), *arguments)
         return
-    threads = min(torch.get_num_threads(), most_threads, tasks, int(work / _WORTH_A_THREAD))
+    threads = min(torch.get_num_threads(), most_threads, tasks, int(work / _WORTH_A_THREAD) or 1)
     queue = new_queue(tasks, 1 + int(_WORTH_A_CLAIM / seconds))
-    job, short = partial(kernel, queue, *arguments), work < _SHORT * threads
+    job, short = partial(kernel, queue, *arguments), work * overrun < _UNWATCHED * threads
     try:
         if short and threads == 1:
             job()
@@ -65,6 +70,8 @@ def _on_own_threads(job: Job, threads: int, joins_in: bool) -> None:
         job()
     for helper in helpers:
         if not (joins_in and helper.cancel()):
+            while wait([helper], _WATCH).not_done:
+                pass
             helper.result()
 
 

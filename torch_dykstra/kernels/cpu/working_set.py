@@ -8,9 +8,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import ndarray
 
 from .jit import inline, step
 from .pointers import Arena, Pointer, Table, floats, integers, new_table
+from .tasks import stopped
 from .vectors import LANES, WIDE, load, load_some, load_wide, splat, splat_wide, store, total
 
 DEPENDENT = 1e-12
@@ -97,9 +99,9 @@ def take_matrix(work: WorkingSet, matrix: Pointer) -> None:
 
 
 @step
-def share(work: WorkingSet, common: Pointer) -> None:
+def share(work: WorkingSet, common: Pointer, queue: ndarray) -> None:
     """Factorise, once, the rows that every sample holds, and leave them out of later updates."""
-    admit(work, common)
+    admit(work, common, queue)
     first, last = 0, work.constraints
     while first < last and common[first] != 0:
         first += 1
@@ -225,14 +227,14 @@ def append(work: WorkingSet, p: int, pivot: float) -> None:
 
 
 @step
-def admit(work: WorkingSet, wanted: Pointer) -> None:
+def admit(work: WorkingSet, wanted: Pointer, queue: ndarray) -> None:
     """Append the wanted rows that are independent."""
     # Rows that are close to the span wait, since each would spoil the pivots after it.
     least, waiting = 1e-3, True
     while waiting:
         waiting = False
         for p in range(work.constraints):
-            if wanted[p] > 0:
+            if wanted[p] > 0 and not stopped(queue):
                 pivot = reduce(work, p)
                 if pivot > least:
                     append(work, p, pivot)

@@ -17,6 +17,8 @@ from .arrays import adjoint_of, array, solution, table
 
 _BELOW, _ZERO, _ABOVE = (np.full((1, 1), value) for value in (-math.inf, 0.0, math.inf))
 _NO_ROWS = np.zeros(0, np.int8)
+_OVERRUN = 100
+"""A distant z, or an empty set, takes many more changes of the active set than is usual."""
 
 
 def applies(problem: Problem) -> bool:
@@ -85,7 +87,7 @@ class Kernel:
         constraints = self.height + self.width * (bounds[2].shape[1] > 0)
         seconds = 2e-6 + 6e-12 * constraints * min(constraints, self.width) * (self.width + 100)
         given = (z, self.matrix, *bounds, common, tol, on_face)
-        threads.run(active_set.project, self.count, seconds, *given, *outputs)
+        threads.run(active_set.project, self.count, seconds, *given, *outputs, overrun=_OVERRUN)
 
 
 def _bounds(problem: Problem) -> tuple[ndarray, ...]:

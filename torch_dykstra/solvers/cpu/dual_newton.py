@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -19,6 +20,9 @@ from ...status import Status
 from ..rate_limits import Limits
 from . import active_set
 from .arrays import adjoint_of, array, solution, table
+
+_OVERRUN = 20
+"""Degenerate rows use up the kernel's budgets before it gives up."""
 
 
 def applies(problem: Problem) -> bool:
@@ -61,11 +65,12 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     arguments = (*given, *budget, *outputs, taken.reshape(-1))
     # If the first samples of a batch defeat the kernel, the rest go straight to the next solver.
     trial = 2 * parts * (count >= 16)
+    run = partial(threads.run, dual_newton.project, overrun=_OVERRUN)
     if trial:
-        threads.run(dual_newton.project, trial, seconds, 0, *arguments)
+        run(trial, seconds, 0, *arguments)
     if not trial or taken[:2].all(1).any():
-        threads.run(dual_newton.project, taken.size - trial, seconds, trial, *arguments)
-    status = np.where(taken.all(1), 0, int(Status.MAX_CYCLES))
+        run(taken.size - trial, seconds, trial, *arguments)
+    status = np.where(taken.all(1), 0, Status.MAX_CYCLES).astype(np.int64)
     return solution(z, x, held, sides, codes, status, taken.max(1))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ...backends import uses_kernels
 from ...kernels.cpu import kl_newton, skyline, threads
-from ...kernels.cpu.vectors import LANES
+from ...kernels.cpu.vectors import BYTES, LANES
 from ...linalg.maps import SUM, LinearMap
+from ...memory import room_for
 from ...problem import ENTROPY, LOGITS, Objective, Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
 from ...standard_form import stack_intervals, stack_matrices
@@ -21,6 +22,8 @@ from .lines import grouped
 
 _MOST_ROWS = 4096
 """The factor of so many may take half a gigabyte for each thread."""
+_OVERRUN, _FACTORISATIONS = 100, 8
+"""A hard sample takes hundreds of steps. With inequalities, each may factorise several times."""
 
 
 def applies(problem: Problem) -> bool:
@@ -39,6 +42,12 @@ class _Matrix(NamedTuple):
     """The operations in a product with the matrix."""
     factor: int
     """Those in factorising the Hessian."""
+    copies: int
+    """How many threads' factors fit in memory at once."""
+
+    def run(self, kernel: Any, count: int, seconds: float, overrun: float, *given: Any) -> None:
+        tasks = math.ceil(count / LANES)
+        threads.run(kernel, tasks, seconds, *given, most_threads=self.copies, overrun=overrun)
 
     def by_row(self, values: ndarray) -> ndarray:
         return values.astype(np.float64, copy=False).take(self.order, 1)
@@ -69,9 +78,14 @@ def _analysed(matrix: LinearMap, width: int) -> _Matrix:
     else:
         rows, columns = array(matrix.indices)
     pattern, row_order, value_order = skyline.analyse(rows, columns, matrix.height, width)
-    widths, values = np.arange(matrix.height) - pattern.reach, values.take(value_order, 1)
+    widths, values = (
+        np.arange(matrix.height, dtype=np.int64) - pattern.reach,
+        values.take(value_order, 1),
+    )
     values = values[:, :1].copy() if (values == values[:, :1]).all() else values
-    return _Matrix(pattern, values, row_order, len(rows) + 1, int(widths @ widths) // 4)
+    size = BYTES * (int(widths.sum()) + matrix.height)
+    copies = room_for(size, f"the factor of {matrix.height:,} rows under KL", "Use fewer rows")
+    return _Matrix(pattern, values, row_order, len(rows) + 1, int(widths @ widths) // 4, copies)
 
 
 class Kernel:
@@ -87,6 +101,8 @@ class Kernel:
             lower, upper = (each.copy() for each in np.broadcast_arrays(lower, upper))
         self.rows = [matrix.by_row(array(each)) for each in stack_intervals(problem)[:2]]
         start = table(None) if settings.start is None else matrix.by_row(array(settings.start))
+        has_inequalities = self.rows[0].tobytes() != self.rows[1].tobytes()
+        self.overrun = _OVERRUN * (_FACTORISATIONS if has_inequalities else 1)
         # Sweeps get about the time of one Newton step.
         effort = 10 + matrix.factor // matrix.product, settings.max_cycles, settings.slack
         self.rest = lower.clip(min=0.0), upper, start, *effort
@@ -101,7 +117,7 @@ class Kernel:
         given = matrix.pattern, matrix.values, *self.rows, logits, *self.rest
         seconds = 1e-9 * (100 * matrix.product + 4 * matrix.factor)
         outputs = x, codes, y, sides, status, cycles
-        threads.run(kl_newton.project, math.ceil(count / LANES), seconds, *given, *outputs)
+        matrix.run(kl_newton.project, count, seconds, self.overrun, *given, *outputs)
         by_row = matrix.restored(y), matrix.restored(sides)
         return x.reshape(z.shape), *by_row, codes.reshape(z.shape), status, cycles
 
@@ -115,7 +131,7 @@ class Kernel:
         given = matrix.pattern, matrix.values, weights, matrix.by_row(sides), force, gaps
         seconds = 1e-9 * (30 * matrix.product + matrix.factor)
         outputs = v, mu, unsolved.view(np.int8)
-        threads.run(kl_newton.adjoint, math.ceil(count / LANES), seconds, *given, *outputs)
+        matrix.run(kl_newton.adjoint, count, seconds, threads.OVERRUN, *given, *outputs)
         return v.reshape(g.shape), matrix.restored(mu), unsolved
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...curved import Curved
 from ...limits import limit_forces
+from ...linalg.dense import pinv
 from ...linalg.maps import LinearMap
 from ...mirror import Entropy, Geometry
 from ...problem import LOGITS, Constraint, Problem
@@ -71,7 +72,7 @@ class AffineBlock(Block):
     def inverse(self) -> LinearMap:
         rows = self.equations.rows
         # A NaN would make the factorisation raise. It still reaches its sample through A x.
-        inverse = torch.linalg.pinv(rows.matrix.nan_to_num(0, 0, 0)).mT
+        inverse = pinv(rows.matrix.nan_to_num(0, 0, 0)).mT
         # Its rounding must not carry a large variable into rows that do not touch it.
         touched = (rows.matrix != 0).to(inverse)
         linked = touched @ touched.mT

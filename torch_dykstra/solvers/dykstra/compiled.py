@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...backends import uses_kernels
 from ...kernels.cpu import cycle, dykstra, threads
+from ...kernels.cpu.door import check_indices
 from ...kernels.cpu.vectors import LANES
 from ...linalg.maps import LinearMap
 from ...linalg.samples import pack
@@ -26,6 +27,7 @@ from .system import State, System
 from .variants import PLAIN_CYCLES
 
 _KINDS = {BoxBlock: cycle.BOX, RowBlock: cycle.ROWS, AffineBlock: cycle.PLANE}
+_USUAL_CYCLES = 1000
 
 
 class Ending(NamedTuple):
@@ -62,6 +64,7 @@ class Cycles:
         self.blocks, constraints, inverses = _layout(system)
         matrix = stack_matrices(system.problem, [*constraints.maps, *inverses])
         self.matrix, self.dense = _compressed(matrix), matrix.indices is None
+        check_indices(self.matrix[1], z.shape[1:].numel(), "column")
         box, rates = system.problem.box(), system.problem.rates
         bounds = spread(box.lower, z, -math.inf), spread(box.upper, z, math.inf)
         self.bounds = [*map(_joined, constraints[1:]), *map(table, bounds)]
@@ -102,10 +105,18 @@ class Cycles:
             out = dykstra.Outputs._make(map(own, self.out))
             rates = self.rates and dykstra.Limits._make((*map(own, self.rates), *self.plan))
             given = map(own, (values, *self.bounds, table(self.system.problem.z), *self.first))
-            seconds = 4e-9 * (len(columns) + 2 * out.increments.shape[1]) * min(pause, 1000)
+            cycles = min(pause, _USUAL_CYCLES)
+            seconds = 4e-9 * (len(columns) + 2 * out.increments.shape[1]) * cycles
             shared = self.blocks, starts, columns, self.dense, self.rules._replace(pause=pause)
             tasks = math.ceil(len(chosen) / LANES)
-            threads.run(dykstra.project, tasks, seconds, *shared, *given, rates, out)
+            arguments = (*shared, *given, rates, out)
+            threads.run(
+                dykstra.project,
+                tasks,
+                seconds,
+                *arguments,
+                overrun=max(pause / cycles, threads.OVERRUN),
+            )
             if self.rules.beta not in (0, 1):  # each visit was handed beta times its increment
                 out.increments[out.status == Status.CONVERGED] /= self.rules.beta
             for whole, part in zip(self.out, out, strict=True):
@@ -183,11 +194,11 @@ def _compressed(matrix: LinearMap) -> tuple[ndarray, ndarray, ndarray]:
     if matrix.indices is None:
         width = matrix.matrix.shape[-1]
         return (
-            np.arange(matrix.height + 1) * width,
-            np.tile(np.arange(width), matrix.height),
+            np.arange(matrix.height + 1, dtype=np.int64) * width,
+            np.tile(np.arange(width, dtype=np.int64), matrix.height),
             values,
         )
     rows, columns = array(matrix.indices)
     order = np.argsort(rows, kind="stable")
-    starts = np.searchsorted(rows[order], np.arange(matrix.height + 1))
+    starts = np.searchsorted(rows[order], np.arange(matrix.height + 1, dtype=np.int64))
     return starts, columns[order], values.take(order, 1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...limits import encode
+from ...linalg.dense import cholesky_ex
 from ...linalg.maps import EQUALITIES, SELECTION, SUM
 from ...linalg.samples import anywhere, choose, look, pack, peak, widen
 from ...mirror import Entropy, Geometry, geometry_of
@@ -199,7 +200,7 @@ def _check_divergence(problem: Problem, geometry: Geometry, fuse: bool) -> None:
     if weights is not None and look(weights == 0):
         raise ValueError("cycles need weights above 0; a weight of 0 needs method='auto' alone")
     if hessian is not None and look(
-        torch.linalg.cholesky_ex(hessian.dense(hessian.height).nan_to_num(1.0)).info != 0
+        cholesky_ex(hessian.dense(hessian.height).nan_to_num(1.0)).info != 0
     ):
         raise ValueError(
             "cycles need a positive definite matrix; a singular one needs method='auto' alone"
