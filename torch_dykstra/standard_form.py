@@ -10,7 +10,6 @@ from torch import Tensor
 from .curved import Curved
 from .linalg.maps import LinearMap
 from .linalg.samples import per_sample
-from .memory import memory_limit as memory_limit
 from .memory import spare_memory
 from .problem import Objective, Problem
 

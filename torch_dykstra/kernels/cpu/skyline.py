@@ -42,12 +42,12 @@ def analyse(rows: ndarray, columns: ndarray, m: int, n: int) -> tuple[Pattern, n
     value_order = np.argsort(rows, kind="stable")
     rows, columns = rows[value_order], columns[value_order]
     slots = np.argsort(columns, kind="stable")
-    starts = np.append(0, np.cumsum(counts[row_order]))
-    column_starts = np.append(0, np.cumsum(np.bincount(columns, minlength=n)))
+    starts = np.append(0, np.cumsum(counts[row_order], dtype=np.int64))
+    column_starts = np.append(0, np.cumsum(np.bincount(columns, minlength=n), dtype=np.int64))
     numbers = np.arange(m, dtype=np.int64)
     reach = numbers.copy()
     np.minimum.at(reach, rows, rows[slots][column_starts[columns]])
-    bases = np.cumsum(numbers - reach + 1) - 1 - numbers
+    bases = np.cumsum(numbers - reach + 1, dtype=np.int64) - 1 - numbers
     pattern = Pattern(starts, columns, column_starts, rows[slots], slots, reach, bases)
     return pattern, row_order, value_order
 

@@ -154,7 +154,7 @@ class Conic:
         self._kinds.append(np.full(lower.shape[1], kind, np.int8))
         self._lower.append(lower)
         self._upper.append(upper if isinstance(upper, ndarray) else np.full_like(lower[:1], upper))
-        return np.arange(first, first + lower.shape[1])
+        return np.arange(first, first + lower.shape[1], dtype=np.int64)
 
     def _add_constant(self, value: float, rows: ndarray, columns: ndarray) -> None:
         self._entries.append(Entries(np.full((1, rows.size), value), rows.ravel(), columns.ravel()))
@@ -207,7 +207,10 @@ class Conic:
             self._norms.append(Norms(curved, radius, center, *add(center, radius)))
             places = self._norms[-1].places.ravel()
         if curved.constraint.map is None:
-            values, rows, columns = factors, *np.tile(np.arange(curved.size), (2, 1))
+            values, rows, columns = (
+                factors,
+                *np.tile(np.arange(curved.size, dtype=np.int64), (2, 1)),
+            )
         else:
             values, rows, columns = Entries.of(stack_matrices(problem, [curved.constraint.map]))
             values = values * factors.take(rows, 1) if limit and limit.slope is not None else values
@@ -274,7 +277,7 @@ def _recurrence(
     below = np.flatnonzero(keys[above] == keys - width)
     above, rows = above[below], matrix.rows[below]
     own, other = matrix.values.take(below, 1), matrix.values.take(above, 1)
-    middles = np.searchsorted(rows, np.arange(height + 1))
+    middles = np.searchsorted(rows, np.arange(height + 1, dtype=np.int64))
     middles = ((middles[1:] + middles[:-1]) // 2)[np.diff(middles) > 0]
     with np.errstate(all="ignore"):
         ratios[:, rows[middles]] = own[:, middles] / other[:, middles]

@@ -70,7 +70,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         run(trial, seconds, 0, *arguments)
     if not trial or taken[:2].all(1).any():
         run(taken.size - trial, seconds, trial, *arguments)
-    status = np.where(taken.all(1), 0, Status.MAX_CYCLES).astype(np.int64)
+    status = np.where(taken.all(1), np.int64(Status.CONVERGED), np.int64(Status.MAX_CYCLES))
     return solution(z, x, held, sides, codes, status, taken.max(1))
 
 

@@ -176,9 +176,9 @@ def _layout(system: System) -> tuple[ndarray, _Rows, list[LinearMap]]:
         fields[cycle.HEIGHT] = math.prod(block.shape[1:])
     sizes, heights = blocks[:, cycle.SIZE], blocks[:, cycle.HEIGHT]
     planes = heights * (blocks[:, cycle.KIND] == cycle.PLANE)
-    blocks[:, cycle.SLOT] = sizes.cumsum() - sizes
-    blocks[:, cycle.ROW] = (heights.cumsum() - heights) * (heights > 0)
-    blocks[:, cycle.INVERSE] = heights.sum() + planes.cumsum() - planes
+    blocks[:, cycle.SLOT] = sizes.cumsum(dtype=np.int64) - sizes
+    blocks[:, cycle.ROW] = (heights.cumsum(dtype=np.int64) - heights) * (heights > 0)
+    blocks[:, cycle.INVERSE] = heights.sum() + planes.cumsum(dtype=np.int64) - planes
     return blocks, rows, inverses
 
 

@@ -91,7 +91,7 @@ def group(
     levels = _levels(row, column, rows.height)
     order, by_level = np.argsort(levels, kind="stable"), np.argsort(levels[row], kind="stable")
     heights = np.bincount(levels)
-    place = np.argsort(order) - (heights.cumsum() - heights)[levels]
+    place = np.argsort(order) - (heights.cumsum(dtype=np.int64) - heights)[levels]
     sizes = np.bincount(levels[row], minlength=len(heights)).tolist()
     sequence, shuffle, indices = (
         torch.as_tensor(array, device=rows.matrix.device)
@@ -115,7 +115,7 @@ def _levels(row: np.ndarray, column: np.ndarray, height: int) -> np.ndarray:
     """For each row, the longest chain of earlier rows that it must wait for."""
     levels = np.zeros(height, dtype=np.int64)
     free_from = np.zeros(column.max(initial=0) + 1, dtype=np.int64)
-    ends = np.bincount(row, minlength=height).cumsum()[:-1]
+    ends = np.bincount(row, minlength=height).cumsum(dtype=np.int64)[:-1]
     for i, touched in enumerate(np.split(column[np.argsort(row, kind="stable")], ends)):
         levels[i] = free_from[touched].max(initial=0)
         free_from[touched] = levels[i] + 1

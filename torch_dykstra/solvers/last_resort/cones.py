@@ -35,7 +35,9 @@ class Cones(NamedTuple):
         sizes = [1] * self.linear + self.sizes()
         if len(sizes) == self.linear:
             return values
-        return np.maximum.reduceat(values, np.cumsum([0, *sizes[:-1]]), 1).repeat(sizes, 1)
+        return np.maximum.reduceat(values, np.cumsum([0, *sizes[:-1]], dtype=np.int64), 1).repeat(
+            sizes, 1
+        )
 
 
 class Projection(NamedTuple):
@@ -68,7 +70,9 @@ def project_on_dual(cones: Cones, w: ndarray) -> Projection:
             blocks.append((jacobian, at[:, :, None], at[:, None]))
         else:
             nearest, across, vectors, extra = _second_order(members)
-            columns = sum(map(len, weights)) + np.arange(extra.size).reshape(-1, 2, 1)
+            columns = sum(map(len, weights)) + np.arange(extra.size, dtype=np.int64).reshape(
+                -1, 2, 1
+            )
             diagonal[:, rows] = across.repeat(length).reshape(len(w), -1)
             basis.append((vectors, at[:, None], columns))
             weights.append(extra.ravel())
