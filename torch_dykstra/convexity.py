@@ -48,6 +48,9 @@ def _is_semidefinite(hessian: LinearMap) -> bool:
         return not look(failed & entries.isfinite().all(-1).all(-1))
     if not entries.isfinite().all():
         return True
+    sums = hessian.abs().apply(diagonal.new_ones(size))
+    if not look(sums > 2 * hessian.diagonal()):  # Gershgorin's discs spare the factor
+        return True
     row, column = hessian.indices
     unit = hessian.with_entries(hessian.matrix * scales[..., row] * scales[..., column])
     return _has_positive_pivots(unit.coalesced(size), margin)
