@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torch_dykstra as td
 from benchmarks.workloads import WORKLOADS
 from torch_dykstra import operator
-from torch_dykstra.onnx import conjugate_gradients
+from torch_dykstra.onnx import conjugate_gradients, continuation
 
 MASK = torch.finfo(torch.float32).min
 
@@ -23,14 +23,24 @@ def exported(monkeypatch):
             state = cycle(*state)
         return state
 
-    def solve(*arguments, **options):
+    def solve(*arguments, narrowed=False, **options):
         with monkeypatch.context() as patch:
             patch.setattr(operator, "is_onnx_export", lambda: True)
             patch.setattr(conjugate_gradients, "repeat", repeat)
+            patch.setattr(continuation, "repeat", repeat)
+            patch.setattr(continuation, "onnx_takes_loops", lambda: True)
+            patch.setattr(torch.Tensor, "sort", stable_sort)
+            if narrowed:
+                patch.setattr(torch.Tensor, "double", torch.Tensor.float)
             return td.solve(*arguments, **{"max_cycles": 500} | options)
 
     torch.manual_seed(0)
     return solve
+
+
+def stable_sort(values, dim, descending=False):
+    """As ONNX's is."""
+    return torch.sort(values, dim=dim, descending=descending, stable=True)
 
 
 def normal(*shape):
@@ -100,6 +110,89 @@ def test_against_the_layer(exported, name, is_weighted):
 def test_a_mask_costs_the_other_entries_nothing(exported, more):
     result = exported(torch.tensor([1.0, 0.5, MASK]), td.Simplex(), *more)
     assert result.converged and result.x.tolist() == [0.75, 0.25, 0]
+
+
+@pytest.mark.parametrize("narrowed", [False, True])
+@pytest.mark.parametrize("more", [[], [td.Halfspaces([[1.0, -1, 0, 0]], 5)]], ids=["one", "two"])
+@pytest.mark.parametrize("mask", [MASK, -1e20, -1e9, -1e4])
+def test_masked_entries_take_what_the_others_cannot(exported, mask, more, narrowed):
+    z, caps = torch.tensor([[1, 0.5, mask, mask]] * 2), [[0.4] * 4, [0.4, 0.4, 0.4, 0.05]]
+    result = exported(z, td.Simplex(), td.Box(upper=caps), *more, narrowed=narrowed)
+    assert result.converged.all()
+    assert_close(result.x, torch.tensor([[0.4, 0.4, 0.1, 0.1], [0.4, 0.4, 0.15, 0.05]]))
+
+
+MASKED_SETS = {
+    "caps": lambda: [td.Simplex(), td.Box(upper=0.26 + torch.rand(20, 4, 4).double() / 4)],
+    "signs": lambda: [td.Slabs([[2.0, -1, 0.5, 0]], 1.5, 2), td.Box(0, 1)],
+    "groups": lambda: [td.Simplex(), td.Box(upper=0.4), td.Halfspaces([[1, 1, 0, 0]], 0.5)],
+    "transport": lambda: [td.Simplex(), td.Simplex(dim=-2)],
+    "monotone": lambda: [td.Monotone(), td.Box(0, 1)],
+}
+
+
+@pytest.mark.parametrize("weights", [None, [1, 1, 2, 0.5]])
+@pytest.mark.parametrize("name", MASKED_SETS)
+def test_a_mask_acts_as_any_large_number_does(exported, name, weights):
+    z, masked, sets = normal(20, 4, 4), torch.rand(20, 4, 4) < 0.6, MASKED_SETS[name]()
+    divergence = td.Euclidean(weights)
+    result = exported(z.masked_fill(masked, MASK), *sets, divergence=divergence)
+    wanted = td.project(z.masked_fill(masked, -1e4), *sets, divergence=divergence)
+    assert result.converged.all()
+    assert_close(result.x, wanted, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("more", [[], [td.Halfspaces([[1.0, -1, 0, 0]], 5)]], ids=["one", "two"])
+def test_the_nearer_of_two_masks_takes_the_mass(exported, more):
+    z = tensor([[1, -1e9, MASK, -1e9], [1, -1e9 + 0.125, -1e9, -1e9 - 1]])
+    result = exported(z, td.Simplex(), td.Box(upper=0.4), *more)
+    assert result.converged.all()
+    wanted = tensor([[0.4, 0.3, 0, 0.3], [0.4, 0.3625, 0.2375, 0]])
+    assert_close(result.x, wanted, rtol=0, atol=1e-6)
+
+
+def test_a_mask_too_weak_at_first_is_let_out_further(exported):
+    rows = td.Hyperplanes([[1, 1e-3, 0], [0, 0, 1]], [1e-3, 0])
+    result = exported(tensor([-0.01, MASK, 0]), td.Box(0), rows)
+    assert result.converged
+    assert_close(result.x, tensor([1e-3, 0, 0]))
+    result = exported(tensor([MASK, -1, 0]), td.Box(0), rows)
+    assert result.converged
+    assert_close(result.x, tensor([0, 1, 0]))
+
+
+@pytest.mark.parametrize("narrowed", [False, True])
+@pytest.mark.parametrize(
+    "convex",
+    [
+        td.Halfspaces([[-1, 0.5]], 0),
+        td.Halfspaces([[-1, 0.5], [0, 1]], 0),
+        td.Ball(1, [-1e39, 0]),
+        td.Box(upper=-1e39),
+    ],
+)
+def test_an_overflow_is_not_converged(exported, convex, narrowed):
+    assert not exported(
+        torch.tensor([MASK, MASK]), convex, narrowed=narrowed, max_cycles=9
+    ).converged
+
+
+@pytest.mark.parametrize(
+    ("gap", "status"), [(1, "CONVERGED"), (3, "CONVERGED"), (16, "INFEASIBLE")]
+)
+def test_each_number_may_be_off_by_two_epsilons(exported, gap, status):
+    one, least = torch.ones(1, 1), torch.tensor([1 + gap * 2.0**-23])
+    above = td.Halfspaces(-one, -least)
+    for below in (td.Halfspaces(one, one[0]), td.Box(upper=one[0])):
+        assert exported(tensor([3]), above, below).status == td.Status[status]
+
+
+@pytest.mark.parametrize("name", [name for name in SETS if name != "rows, often empty"])
+def test_without_float64(exported, name):
+    z, sets = normal(40, 3, 4), SETS[name]()
+    found, wanted = exported(z.float(), *sets, narrowed=True), td.solve(z, *sets)
+    assert torch.equal(found.status, wanted.status)
+    assert_close(found.x[found.converged], wanted.x[found.converged].float(), rtol=0, atol=1e-5)
 
 
 def test_a_distant_point_on_the_simplex(exported):

@@ -14,6 +14,7 @@ import torch_dykstra as td
 from torch_dykstra.internals import onnx_takes_loops
 
 SLOW = pytest.mark.slow
+MASK = torch.finfo(torch.float32).min
 ROWS = torch.randn(5, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
@@ -41,6 +42,22 @@ def draw(batch, dtype=torch.float64):
     return torch.randn(batch, 3, 4, dtype=dtype), torch.randn(batch, 4, dtype=dtype) / 2
 
 
+def narrow(message):
+    """Turn every float64 of an ONNX file into float32, as TensorRT does."""
+    double, single = onnx.TensorProto.DOUBLE, onnx.TensorProto.FLOAT
+    if isinstance(message, onnx.TensorProto) and message.data_type == double:
+        values = onnx.numpy_helper.to_array(message).astype("float32")
+        message.CopyFrom(onnx.numpy_helper.from_array(values, message.name))
+    elif isinstance(message, onnx.AttributeProto) and (message.name, message.i) == ("to", double):
+        message.i = single
+    elif getattr(message, "elem_type", None) == double:
+        message.elem_type = single
+    for field, value in message.ListFields():
+        if field.message_type:
+            for each in [value] if hasattr(value, "ListFields") else value:
+                narrow(each)
+
+
 def export(model, path, dynamo, dtype=torch.float64):
     batch = {0: torch.export.Dim("batch")}
     axes = {"dynamic_axes": {"z": {0: "batch"}, "extra": {0: "batch"}}}
@@ -51,7 +68,14 @@ def export(model, path, dynamo, dtype=torch.float64):
     )
     onnx.checker.check_model(path)
     assert {node.domain for node in onnx.load(path).graph.node} == {""}
-    session = onnxruntime.InferenceSession(path)
+    return load(path)
+
+
+def load(path, narrowed=False):
+    file = onnx.load(path)
+    if narrowed:
+        narrow(file)
+    session = onnxruntime.InferenceSession(file.SerializeToString())
     return lambda z, extra: [
         torch.tensor(each) for each in session.run(None, {"z": z.numpy(), "extra": extra.numpy()})
     ]
@@ -109,6 +133,7 @@ def seeded():
 def test_exact_sets(tmp_path, name, dynamo):
     model = EXACT[name]()
     assert_matches(export(model, tmp_path / "model.onnx", dynamo), model)
+    assert_matches_without_float64(tmp_path / "model.onnx", model)
 
 
 @SLOW
@@ -118,7 +143,46 @@ def test_exact_sets(tmp_path, name, dynamo):
 )
 def test_other_polyhedra_in_a_loop(tmp_path, name, dtype):
     model = ITERATIVE[name]()
-    assert_matches(export(model, tmp_path / "model.onnx", True, dtype), model, dtype)
+    run = export(model, tmp_path / "model.onnx", True, dtype)
+    assert_matches(run, model, dtype)
+    assert_matches_without_float64(tmp_path / "model.onnx", model)
+    if name == "coupled":  # Its rate limit lifts masked entries off their bound.
+        z, extra = draw(9, dtype)
+        x, status = run(z.masked_fill(z < 0, MASK), extra / 4)
+        wanted, truth = model(z.masked_fill(z < 0, -1e4), extra / 4)
+        assert torch.equal(status, truth) and (status == 0).any()
+        assert_close(x[status == 0], wanted[status == 0])
+
+
+def assert_matches_without_float64(path, model):
+    z, extra = draw(200, torch.float32)
+    (x, status), (wanted, truth) = load(path, narrowed=True)(z, extra), model(z, extra)
+    assert torch.equal(status, truth) and (status == 0).any()
+    # Where rows meet at a narrow angle, x is far away, and float32 leaves it four digits.
+    assert_close(x[status == 0], wanted[status == 0], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("dynamo", [False, pytest.param(True, marks=SLOW)])
+def test_a_lone_box_has_no_cast(tmp_path, dynamo):
+    model = Model(td.Box(-0.3, [0.1, 0.2, 0.3, math.inf]), is_plain=True)
+    z, extra = draw(5, torch.float32)
+    (x,) = export(model, tmp_path / "model.onnx", dynamo, torch.float32)(z, extra)
+    assert torch.equal(x, model(z, extra)[0])
+    file, narrowed = onnx.load(tmp_path / "model.onnx"), onnx.load(tmp_path / "model.onnx")
+    narrow(narrowed)
+    assert file == narrowed
+    assert not [node for node in file.graph.node if "Cast" in node.op_type]
+
+
+@SLOW
+@pytest.mark.parametrize("dynamo", [False, True])
+def test_masked_entries_that_must_take_mass(tmp_path, dynamo):
+    model, path = Model(td.Simplex(), td.Box(upper=0.4), is_plain=True), tmp_path / "model.onnx"
+    export(model, path, dynamo, torch.float32)
+    z = torch.tensor([1, 0.5, MASK, MASK]).repeat(1, 3, 1)
+    for narrowed in (False, True):
+        (x,) = load(path, narrowed)(z, torch.zeros(1, 4))
+        assert_close(x, torch.tensor([0.4, 0.4, 0.1, 0.1]).expand_as(z))
 
 
 @SLOW

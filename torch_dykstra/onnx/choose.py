@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ..linalg.samples import choose
 from ..options import Options
-from ..problem import QUADRATIC, Problem
+from ..problem import QUADRATIC, Interval, Problem
 from ..solution import Settings
 from ..solvers import rate_limits
 from ..status import Status
-from . import conjugate_gradients, one_row
-from .outcome import Outcome, status_of
+from . import continuation, one_row
+from .arithmetic import Arithmetic
+from .outcome import Outcome, any_of, status_of
 from .rows import filled, is_crossed
 
 CLOSED_FORMS = ("Ball", "L1Ball", "SecondOrderCone")
@@ -26,10 +27,14 @@ def solve(problem: Problem, options: Options, precision: float) -> Outcome:
             f"with or without weights, or else a lone {', '.join(CLOSED_FORMS)} without weights"
         )
     settings = Settings(options.tolerance(problem.z.dtype), precision, options.max_cycles)
-    wide = problem.without_empty_rows().map_tensors(_widened)
-    x, status, cycles = _solve_with_any_weights(wide, settings)
-    x = choose(status != int(Status.NOT_FINITE), x, math.nan)
-    return Outcome(x.to(problem.z.dtype), status, cycles)
+    problem, dtype = problem.without_empty_rows(), problem.z.dtype
+    working = problem.map_tensors(Tensor.detach if _is_box(problem) else _widened)
+    x, status, cycles = _solve_with_any_weights(working, settings)
+    if not _is_box(problem):
+        x = x.to(dtype)
+        overflows = _per_sample(~x.isfinite(), problem) & (status == int(Status.CONVERGED))
+        status = torch.where(overflows, int(Status.MAX_CYCLES), status)
+    return Outcome(choose(status != int(Status.NOT_FINITE), x, math.nan), status, cycles)
 
 
 def _obstacle(problem: Problem, options: Options) -> str | None:
@@ -60,11 +65,16 @@ def _solve_with_any_weights(problem: Problem, settings: Settings) -> Outcome:
     weights = problem.objective.weights
     if weights is None:
         return _solve(problem, settings)
+    weights = weights.to(problem.z.dtype)
     usable = (weights > 0) & weights.isfinite()
-    objective = problem.objective._replace(weights=torch.where(usable, weights.double(), 1))
+    objective = problem.objective._replace(weights=torch.where(usable, weights, 1))
     x, status, cycles = _solve(Problem(objective, problem.constraints, problem.axes), settings)
     unusable, spoilt = (_per_sample(flags, problem) for flags in (~usable, weights.isnan()))
     return Outcome(x, status.maximum(status_of(unusable, spoilt, spoilt)), cycles)
+
+
+def _is_box(problem: Problem) -> bool:
+    return len(problem.bounds) == len(problem.constraints)
 
 
 def _solve(problem: Problem, settings: Settings) -> Outcome:
@@ -72,10 +82,14 @@ def _solve(problem: Problem, settings: Settings) -> Outcome:
         return _closed_form(problem)
     # The old exporter takes arithmetic among tensors with no axes to be in float32.
     problem = problem.map_tensors(lambda tensor: tensor if tensor.ndim else tensor[None])
-    if not problem.rows and (problem.plain or problem.rates is None):
-        return _limits(problem, settings)
-    solver = one_row if one_row.applies(problem) else conjugate_gradients
-    return solver.solve(problem, settings)
+    if _is_box(problem):
+        return _box(problem)
+    arithmetic = Arithmetic.of(problem.z, settings)
+    if not problem.rows and problem.plain:
+        return _rate_limits(problem, arithmetic)
+    if one_row.applies(problem):
+        return one_row.solve(problem, arithmetic)
+    return continuation.solve(problem, arithmetic, settings.max_cycles)
 
 
 def _closed_form(problem: Problem) -> Outcome:
@@ -87,18 +101,30 @@ def _closed_form(problem: Problem) -> Outcome:
     return Outcome(x, status, torch.ones_like(status))
 
 
-def _limits(problem: Problem, settings: Settings) -> Outcome:
+def _box(problem: Problem) -> Outcome:
+    """A clamp rounds nothing, so it needs no wider dtype."""
+    z = problem.z
+    lower, upper = filled(Interval(None, None), z)
+    for bounds in problem.bounds:
+        low, high = filled(Interval(*[t if t is None else t.to(z.dtype) for t in bounds]), z)
+        lower, upper = lower.maximum(low), upper.minimum(high)
+    # The old exporter would write `isfinite` and `clamp` with casts.
+    x, spoilt = (
+        z.maximum(lower).minimum(upper),
+        ~(z.abs() < math.inf) | lower.isnan() | upper.isnan(),
+    )
+    spoilt, empty = (_per_sample(each, problem) for each in (spoilt, is_crossed(lower, upper)))
+    status = status_of(empty, empty, spoilt)
+    return Outcome(x, status, torch.ones_like(status))
+
+
+def _rate_limits(problem: Problem, arithmetic: Arithmetic) -> Outcome:
     z, limits = problem.z, rate_limits.Limits.of(problem)
-    if problem.rates is None:
-        lower, upper = filled(problem.box(), z)
-        x, spoilt = z.clamp(lower, upper), ~z.isfinite() | lower.isnan() | upper.isnan()
-        spoilt, empty = (_per_sample(each, problem) for each in (spoilt, is_crossed(lower, upper)))
-        status = status_of(empty, empty, spoilt)
-    else:
-        x, _, status = rate_limits.project(z, limits, settings.slack)
-        status = status.flatten(z.ndim - problem.axes).amax(-1) if problem.axes > 2 else status
+    x, _, status = rate_limits.project_with(z, limits, arithmetic.slack, arithmetic.far)
+    status = status.reshape_as(z[..., 0, 0])  # A lone plan got an axis from the tolerances.
+    status = status.flatten(z.ndim - problem.axes).amax(-1) if problem.axes > 2 else status
     return Outcome(x, status, torch.ones_like(status))
 
 
 def _per_sample(flags: Tensor, problem: Problem) -> Tensor:
-    return (flags | torch.zeros_like(problem.z, dtype=torch.bool)).flatten(-problem.axes).any(-1)
+    return any_of(flags | torch.zeros_like(problem.z, dtype=torch.bool), problem.axes)

@@ -12,17 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..certificates.optimality import ROUNDING
 from ..problem import Problem
-from ..solution import Settings
+from .arithmetic import Arithmetic
 from .loop import repeat
-from .outcome import Outcome, dot, status_of
-from .rows import Rows, filled, is_crossed, row_bounds
-
-AIM = 1e-11
-"""The miss that ends the loop. One within the tolerance ends it only when progress stops."""
-NOISE = 1e-14
-RUNAWAY = 1e-12
+from .outcome import anywhere, dot
+from .rows import Rows, filled, row_bounds
 
 
 class Iterate(NamedTuple):
@@ -46,35 +40,11 @@ class Progress(NamedTuple):
     deadline: Tensor
 
 
-def solve(problem: Problem, settings: Settings) -> Outcome:
-    dual, slack = Dual(problem.without_rates()), settings.slack
-    z, lower, upper = dual.z, dual.lower, dual.upper
-    spoilt = _any(~z.isfinite()) | _any(lower.isnan() | upper.isnan())
-    empty = _any(is_crossed(lower, upper))
-    x = z.clamp(*dual.box)
-    y = torch.cat([(z - x) * dual.weights, torch.zeros_like(dual.offset)], -1)
-    cycles = torch.zeros_like(empty, dtype=torch.int64)
-    never = torch.full_like(z[..., :1], math.inf)
-    deadline = (~(spoilt | empty)).long() * settings.max_cycles
-    start = Iterate(x, y, torch.zeros_like(y), never)
-    progress = Progress(x.clone(), never.clone(), x.abs(), empty, cycles, deadline)
-
-    def cycle(*state: Tensor) -> tuple[Tensor, ...]:
-        iterate = dual.step(Iterate(*state[:4]))
-        return (*iterate, *dual.review(iterate, Progress(*state[4:]), slack))
-
-    def is_unfinished(*state: Tensor) -> Tensor:
-        return (state[-2] < state[-1]).long().sum() > 0
-
-    end = Progress(*repeat(cycle, is_unfinished, (*start, *progress), settings.max_cycles)[4:])
-    status = status_of(end.miss == math.inf, end.empty, spoilt)
-    return Outcome(end.best.reshape(problem.z.shape), status[..., 0], end.cycles[..., 0])
-
-
 class Dual:
     """`L` is the identity above the rows, and `lower ≤ L x ≤ upper`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, arithmetic: Arithmetic) -> None:
+        self.slack, self.aim, self.noise, self.rounding, _ = arithmetic
         z, weights, axes = problem.z, problem.objective.weights, problem.axes
         self.rows = rows = Rows.of(problem)
         self.sizes = rows.with_entries([each.matrix.abs() for each in rows.maps])
@@ -98,6 +68,28 @@ class Dual:
         self.diagonal = torch.where(diagonal > 0, diagonal, 1)
         """That of the dual's Hessian, which preconditions it."""
 
+    def project(self, z: Tensor, budget: Tensor, most: int) -> Progress:
+        """Each sample has its own budget of cycles, and none has more than `most`."""
+        x = z.clamp(*self.box)
+        y = torch.cat([(z - x) * self.weights, torch.zeros_like(self.offset)], -1)
+        never, cycles = torch.full_like(x[..., :1], math.inf), torch.zeros_like(budget)
+        start = Iterate(x, y, torch.zeros_like(y), never)
+        progress = Progress(x.clone(), never.clone(), x.abs(), cycles > 0, cycles, budget)
+
+        def cycle(*state: Tensor) -> tuple[Tensor, ...]:
+            iterate = self.step(Iterate(*state[:4]))
+            return (*iterate, *self.review(z, iterate, Progress(*state[4:])))
+
+        def is_unfinished(*state: Tensor) -> Tensor:
+            return (state[-2] < state[-1]).long().sum() > 0
+
+        return Progress(*repeat(cycle, is_unfinished, (*start, *progress), most)[4:])
+
+    def distances(self, x: Tensor) -> Tensor:
+        """About how far `x` is from each row."""
+        values = self.rows.apply(x)
+        return _ratio(values - values.clamp(*self.row_bounds), self.sizes.apply(torch.ones_like(x)))
+
     def pull(self, y: Tensor) -> Tensor:
         """`W⁻¹ Lᵀ y`."""
         return (y[..., : self.width] + self.rows.transpose(y[..., self.width :])) / self.weights
@@ -107,7 +99,7 @@ class Dual:
         values = _stacked(self.rows, x)
         bound = _named_bound(values, y, self.lower, self.upper)
         # The rounding of a large constraint would drown a small one in every inner product.
-        noise = NOISE * (_stacked(self.sizes, x.abs()) + bound.abs())
+        noise = self.noise * (_stacked(self.sizes, x.abs()) + bound.abs())
         residual = torch.where((values - bound).abs() <= noise, 0, values - bound)
 
         gradient = residual / self.diagonal
@@ -117,7 +109,7 @@ class Dual:
         direction = torch.where(widens, gradient, inner + _ratio(on_face, previous) * direction)
         pulled, slope = self.pull(direction), dot(residual, direction)
         curvature = dot(pulled * self.weights, pulled)
-        least = NOISE**2 * dot(direction * self.diagonal, direction)
+        least = self.noise.square() * dot(direction * self.diagonal, direction)
         length = _ratio(slope, curvature.maximum(least))
 
         room = torch.where((y * direction < 0) & ~self.is_equality, -y / direction, math.inf)
@@ -128,21 +120,21 @@ class Dual:
         bends = gain >= short * (slope - short * curvature / 2)
         x = x - torch.where(bends, moved, short * pulled)
         y = y + torch.where(bends, bent, torch.where(room <= short, -y, short * direction))
-        restarts = widens | _any(room <= length)
+        restarts = widens | anywhere(room <= length)
         return Iterate(x, y, direction, torch.where(restarts, math.inf, on_face))
 
-    def review(self, iterate: Iterate, progress: Progress, slack: float) -> Progress:
+    def review(self, z: Tensor, iterate: Iterate, progress: Progress) -> Progress:
         """Keep the best point that passes the acceptance test, and decide when to stop."""
         (lower, upper), y = self.box, iterate.y[..., self.width :]
         push, terms = self.rows.transpose(y), self.sizes.transpose(y.abs())
         # Multipliers that grow without end excuse nothing.
         most = 1e3 * iterate.x.abs().amax(-1, keepdim=True)
         sizes = progress.sizes.maximum((terms / self.weights).minimum(most))
-        x = torch.where(iterate.x.abs() <= 10 * NOISE * sizes, 0, iterate.x)
+        x = torch.where(iterate.x.abs() <= 10 * self.noise * sizes, 0, iterate.x)
         x = _named_bound(x, iterate.y[..., : self.width], lower, upper)
 
-        force = self.z - x - push / self.weights
-        allowed = AIM * x.abs() + ROUNDING * (sizes + self.z.abs())
+        force = z - x - push / self.weights
+        allowed = self.aim * x.abs() + self.rounding * (sizes + z.abs())
         held = ((force <= allowed) | (x == upper)) & ((force >= -allowed) | (x == lower))
         values = self.rows.apply(x)
         bound = _named_bound(values, y, *self.row_bounds)
@@ -150,31 +142,35 @@ class Dual:
             (values - bound).abs(),
             self.sizes.apply(x.abs()) + bound.abs() + self.offset,
         )
-        accepted = ~(_any(~held) | _any(~(misses <= slack * scale)))
+        accepted = ~(
+            anywhere(~held) | anywhere(~(misses <= self.slack * scale) | (scale == math.inf))
+        )
         miss = torch.where(accepted, _ratio(misses, scale).amax(-1, keepdim=True), math.inf)
 
         running = progress.cycles < progress.deadline
         cycles = progress.cycles + running.long()
-        better = running & (miss <= progress.miss) & ~_any(~x.isfinite())
+        better = running & (miss <= progress.miss) & ~anywhere(~x.isfinite())
         unaccepted = progress.miss.minimum(miss) == math.inf
-        empty = running & unaccepted & self.proves_empty(y, bound, slack)
+        empty = running & unaccepted & self.proves_empty(y, bound)
         deadline = torch.where(
             accepted, progress.deadline.minimum(2 * cycles + 20), progress.deadline
         )
-        deadline = torch.where(empty | (miss <= min(AIM, slack)), cycles, deadline)
+        deadline = torch.where(empty | (miss <= self.aim), cycles, deadline)
         best, miss = torch.where(better, x, progress.best), torch.where(better, miss, progress.miss)
         return Progress(best, miss, sizes, progress.empty | empty, cycles, deadline)
 
-    def proves_empty(self, y: Tensor, bound: Tensor, slack: float) -> Tensor:
+    def proves_empty(self, y: Tensor, bound: Tensor) -> Tensor:
         """Farkas's lemma: all over the box, `yᵀ A x` is more than the rows' bounds allow."""
         # The rows that contradict each other are those whose multipliers have run away.
         forces = y.abs() * self.diagonal[..., self.width :].sqrt()
-        y = torch.where(forces > RUNAWAY * forces.amax(-1, keepdim=True), y, 0)
+        y = torch.where(forces > self.rounding * forces.amax(-1, keepdim=True), y, 0)
         push, terms = self.rows.transpose(y), self.sizes.transpose(y.abs())
         corner = torch.where(push > 0, *self.box)
-        corner = torch.where(push.abs() <= ROUNDING * terms, 0, corner)
+        corner = torch.where(push.abs() <= self.rounding * terms, 0, corner)
         gap = dot(push, corner) - dot(y, bound)
-        return gap > slack * (dot(terms, corner.abs()) + dot(y.abs(), bound.abs() + self.offset))
+        return gap > self.slack * (
+            dot(terms, corner.abs()) + dot(y.abs(), bound.abs() + self.offset)
+        )
 
 
 def _stacked(rows: Rows, x: Tensor) -> Tensor:
@@ -188,7 +184,3 @@ def _named_bound(values: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> Ten
 
 def _ratio(a: Tensor, b: Tensor) -> Tensor:
     return torch.where(b > 0, a / b, 0)
-
-
-def _any(flags: Tensor) -> Tensor:
-    return flags.any(-1, keepdim=True)

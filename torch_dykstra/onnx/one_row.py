@@ -6,25 +6,41 @@ and is linear between the values of `t` at which an entry meets a bound.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..certificates.optimality import ROUNDING
 from ..problem import Problem
-from ..solution import Settings
-from .outcome import Outcome, dot, status_of
+from .arithmetic import Arithmetic
+from .outcome import Outcome, any_of, dot, status_of
 from .rows import filled, is_crossed, row_bounds
 
 CORRECTIONS = 3
 """The first solves the linear piece. The others remove the rounding of a distant `z`."""
 
 
+class Breakpoints(NamedTuple):
+    """Each is `head + tail`. In one number, a masked entry's two would be rounded together."""
+
+    head: Tensor
+    tail: Tensor
+
+    @staticmethod
+    def between(centre: Tensor, bound: Tensor) -> "Breakpoints":
+        """`centre - bound`, and its rounding error (Dekker)."""
+        head = centre - bound
+        return Breakpoints(head, torch.where(head.isfinite(), (centre - head) - bound, 0))
+
+    def at_most(self, other: "Breakpoints") -> Tensor:
+        return (self.head < other.head) | ((self.head == other.head) & (self.tail <= other.tail))
+
+
 def applies(problem: Problem) -> bool:
     return problem.rates is None and len(problem.rows) == 1 and problem.rows[0].map.height == 1
 
 
-def solve(problem: Problem, settings: Settings) -> Outcome:
+def solve(problem: Problem, arithmetic: Arithmetic) -> Outcome:
     (row,), point, weights = problem.rows, problem.z, problem.objective.weights
     z, lower, upper = map(row.map.columns, (point, *filled(problem.box(), point)))
     low, high, offset = row_bounds(row, point)
@@ -34,47 +50,80 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
     clamped = z.clamp(lower, upper)
     value = dot(a, clamped)
     target = value.clamp(low, high)
-    first, last = torch.where(a > 0, upper, lower), torch.where(a > 0, lower, upper)
-    enters, leaves = (z - first) / along, (z - last) / along
-
-    def is_above(t: Tensor) -> Tensor:
-        x = torch.where(leaves <= t, last, (z - t * along).clamp(lower, upper))
-        return dot(a, torch.where(a == 0, clamped, x)) > target
-
-    left, right = _bracket(torch.cat([enters, leaves], -1), is_above)
-    free = (enters <= left) & (leaves >= right) & (a != 0)
-    x = torch.where(a == 0, clamped, torch.where(free, z, torch.where(leaves <= left, last, first)))
-    direction = torch.where(free, along / dot(a * free, along), 0)
-    for _ in range(CORRECTIONS):
-        x = x + direction * (target - dot(a, x))
+    # The corners of the box at which the row is largest and least.
+    first = torch.where(a == 0, clamped, torch.where(a > 0, upper, lower))
+    last = torch.where(a == 0, clamped, torch.where(a > 0, lower, upper))
+    x, free = _on_target(z, a, along, first, last, target)
     x = torch.where(value == target, clamped, x.clamp(lower, upper))
 
+    def allowance(x: Tensor, bound: Tensor) -> Tensor:
+        return arithmetic.slack * (dot(a.abs(), x.abs()) + bound.abs() + offset)
+
     def misses(x: Tensor) -> Tensor:
-        terms = dot(a.abs(), x.abs()) + target.abs() + offset
-        return ~((dot(a, x) - target).abs() <= settings.slack * terms)
+        allowed = allowance(x, target)
+        return ~(((dot(a, x) - target).abs() <= allowed) & (allowed < math.inf))
 
     # A row whose bound and answer are 0 has no terms to be judged by.
-    noise = misses(x) & free & (x.abs() <= ROUNDING * z.abs())
+    noise = misses(x) & free & (x.abs() <= arithmetic.rounding * z.abs())
     x = torch.where(noise, 0, x).clamp(lower, upper)
-    missed = misses(x)
-    is_extreme = ((left == -math.inf) | (right == math.inf)) & ~free.any(-1, keepdim=True)
-    empty = is_crossed(lower, upper) | is_crossed(low, high) | (missed & is_extreme)
+    out_of_reach = (low - dot(a, first) > allowance(first, low)) | (
+        dot(a, last) - high > allowance(last, high)
+    )
+    empty = is_crossed(lower, upper) | is_crossed(low, high) | out_of_reach
     spoilt = ~z.isfinite() | lower.isnan() | upper.isnan() | low.isnan() | high.isnan()
     axes = problem.axes - row.map.span + 1
-    status = status_of(*[flag.flatten(-axes).any(-1) for flag in (missed, empty, spoilt)])
+    status = status_of(*[any_of(flags, axes) for flags in (misses(x), empty, spoilt)])
     return Outcome(row.map.restore(x, point.shape), status, torch.ones_like(status))
 
 
-def _bracket(breakpoints: Tensor, is_above: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+def _on_target(
+    z: Tensor, a: Tensor, along: Tensor, first: Tensor, last: Tensor, target: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The point at which the row has this value, and which of its entries no bound holds."""
+    # In these units an entry is `centre - t`, and no difference of centres overflows.
+    least = torch.where(a == 0, math.inf, along.abs()).amin(-1, keepdim=True)
+    along = torch.where(a == 0, 1, 4 * (along / least))
+    centre, ceiling, floor, gain = z / along, first / along, last / along, a * along
+    enters, leaves = Breakpoints.between(centre, ceiling), Breakpoints.between(centre, floor)
+
+    def is_above(t: Breakpoints) -> Tensor:
+        return dot(gain, (centre - t.head - t.tail).clamp(floor, ceiling)) > target
+
+    both = Breakpoints(*[torch.cat(pair, -1) for pair in zip(enters, leaves, strict=True)])
+    left, right = _bracket(both, is_above)
+    free = enters.at_most(left) & right.at_most(leaves) & (a != 0)
+    # What the free entries have in common goes first, and exactly.
+    lowest = torch.where(free, centre, math.inf).amin(-1, keepdim=True)
+    highest = torch.where(free, centre, -math.inf).amax(-1, keepdim=True)
+    common = lowest.clamp(min=0) + highest.clamp(max=0)
+    x = torch.where(free, along * (centre - common), torch.where(leaves.at_most(left), last, first))
+    direction = torch.where(free, along / dot(a * free, along), 0)
+    for _ in range(CORRECTIONS):
+        x = x + direction * (target - dot(a, x))
+    return x, free
+
+
+def _bracket(
+    breakpoints: Breakpoints, is_above: Callable[[Breakpoints], Tensor]
+) -> tuple[Breakpoints, Breakpoints]:
     """The last breakpoint at which the row is above its target, and the next."""
-    ordered = torch.where(breakpoints.isfinite(), breakpoints, 0).sort(-1).values
-    count = int(ordered.shape[-1])
-    left, right = (torch.full_like(ordered[..., :1], far) for far in (-math.inf, math.inf))
-    passed = torch.zeros_like(left, dtype=torch.int64)
+    # ONNX's sort is stable, so the second leaves equal heads in the order of their tails.
+    tails, order = breakpoints.tail.sort(-1)
+    heads = torch.where(breakpoints.head.isfinite(), breakpoints.head, 0).gather(-1, order)
+    heads, order = heads.sort(-1)
+    tails, count = tails.gather(-1, order), int(heads.shape[-1])
+
+    def at(place: Tensor) -> Breakpoints:
+        return Breakpoints(heads.gather(-1, place), tails.gather(-1, place))
+
+    passed = torch.zeros_like(order[..., :1])
     for power in reversed(range(count.bit_length())):
-        reach = passed + 2**power
-        t = ordered.gather(-1, reach.clamp(max=count) - 1)
-        above = is_above(t)
-        left, right = torch.where(above, t, left), torch.where(above, right, t)
-        passed = torch.where(above, reach, passed)
-    return left, right
+        reach = (passed + 2**power).clamp(max=count)
+        passed = torch.where(is_above(at(reach - 1)), reach, passed)
+    left, right = at((passed - 1).clamp(min=0)), at(passed.clamp(max=count - 1))
+    return (
+        Breakpoints(torch.where(passed > 0, left.head, -math.inf), left.tail * (passed > 0)),
+        Breakpoints(
+            torch.where(passed < count, right.head, math.inf), right.tail * (passed < count)
+        ),
+    )

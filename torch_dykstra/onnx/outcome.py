@@ -15,9 +15,19 @@ class Outcome(NamedTuple):
 
 
 def status_of(unfinished: Tensor, empty: Tensor, spoilt: Tensor) -> Tensor:
-    status = unfinished.long() * int(Status.MAX_CYCLES)
+    status = torch.where(unfinished, int(Status.MAX_CYCLES), int(Status.CONVERGED))
     status = torch.where(empty, int(Status.INFEASIBLE), status)
     return torch.where(spoilt, int(Status.NOT_FINITE), status)
+
+
+def any_of(flags: Tensor, axes: int) -> Tensor:
+    """Over the trailing axes. `any` would be exported as casts to integers and back."""
+    return torch.where(flags, 1.0, 0.0).flatten(-axes).amax(-1) > 0
+
+
+def anywhere(flags: Tensor) -> Tensor:
+    """Along the last axis, which is kept."""
+    return flags.any(-1, keepdim=True)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

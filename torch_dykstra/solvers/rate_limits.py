@@ -81,23 +81,29 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
 
 def project(z: Tensor, limits: Limits, tol: float) -> tuple[Tensor, Tensor, Tensor]:
     """The projection, codes and status of each `(time, actuators)` plan."""
-    steps, gap, spoilt = _reach(z, limits, max(tol, 4 * torch.finfo(z.dtype).eps))
-    x, codes = _retrace(steps, _minimisers(steps), limits.previous is not None)
+    slack = max(tol, 4 * torch.finfo(z.dtype).eps)
+    far = torch.tensor(FAR, dtype=torch.float64, device=z.device)
+    x, codes, status = project_with(z.double(), limits, slack, far)
+    return x.to(z.dtype), codes, status
+
+
+def project_with(
+    z: Tensor, limits: Limits, slack: Tensor | float, far: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same in the dtype of `z`, with `far` for infinity."""
+    steps, gap, spoilt = _reach(z, limits, slack, far)
+    x, codes = _retrace(steps, _minimisers(steps, far), limits.previous is not None)
     scale = x.abs().amax((-2, -1))
-    near = scale.maximum(z.abs().amax((-2, -1))) < 1e-17 * _far(x)
+    near = scale.maximum(z.abs().amax((-2, -1))) < 1e-17 * far
     status = torch.where(near, int(Status.CONVERGED), int(Status.MAX_CYCLES))
     status = status.masked_fill(~(gap.amax(-1) <= 0), int(Status.INFEASIBLE))
-    return x.to(z.dtype), codes, status.masked_fill(spoilt, int(Status.NOT_FINITE))
+    return x, codes, status.masked_fill(spoilt, int(Status.NOT_FINITE))
 
 
-def _far(like: Tensor) -> Tensor:
-    # As a Python number it would pass through float32 on its way to ONNX.
-    return torch.tensor(FAR, dtype=torch.float64, device=like.device)
-
-
-def _reach(z: Tensor, limits: Limits, tol: float) -> tuple[list[_Step], Tensor, Tensor]:
+def _reach(
+    z: Tensor, limits: Limits, tol: Tensor | float, far: Tensor
+) -> tuple[list[_Step], Tensor, Tensor]:
     """Each step's data, how far out of reach a limit is beyond rounding, and where NaN is."""
-    z = z.double()
     lower, upper, rise, fall = (
         (z.new_full((), default) if limit is None else limit.to(z)).expand_as(z)
         for limit, default in zip(
@@ -111,7 +117,6 @@ def _reach(z: Tensor, limits: Limits, tol: float) -> tuple[list[_Step], Tensor, 
     crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
     gap = torch.zeros_like(first).masked_fill(crossed.any(-2) | low.isinf(), math.inf)
     steps: list[_Step] = []
-    far = _far(z)
     columns = (t.unbind(-2) for t in (z, lower, upper, rise.minimum(far), fall.minimum(far)))
     for point, floor, ceiling, up, down in zip(*columns, strict=True):
         if not steps and limits.previous is None:
@@ -127,11 +132,11 @@ def _reach(z: Tensor, limits: Limits, tol: float) -> tuple[list[_Step], Tensor, 
     return steps, gap, spoilt
 
 
-def _minimisers(steps: list[_Step]) -> list[tuple[Tensor, Tensor]]:
+def _minimisers(steps: list[_Step], far: Tensor) -> list[tuple[Tensor, Tensor]]:
     """Per step: the best value if time ended there, and whether a limit holds it."""
     z, *_, low, high = steps[0]
     best = z.clamp(low, high)
-    slope, far = best - z, _far(z).expand_as(z)
+    slope, far = best - z, far.expand_as(z)
     positions = slopes = torch.stack([-far, far])
     left = positions < 0
     found = [(best, (slope != 0) | (low >= high))]
