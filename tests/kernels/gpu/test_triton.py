@@ -18,6 +18,7 @@ LINKS_FOR_AMD = not version("triton").startswith("3.4.") or "TRITON_HIP_LLD_PATH
 TARGETS = [each for each in census.TARGETS.values() if each.backend != "hip" or LINKS_FOR_AMD]
 SELECTIONS = {
     "kernels": ["tests/kernels/gpu/test_fused.py"],
+    "hard inputs": ["tests/kernels/gpu/test_hard_inputs.py"],
     "cases": ["tests/test_cases.py", "-k", "triton"],
     "gradients": ["tests/test_gradients.py", "-k", "triton"],
 }

@@ -39,7 +39,6 @@ from .tiles import (
     smallest,
     some,
     total,
-    view,
 )
 
 LARGEST_TILE = 4096
@@ -55,7 +54,7 @@ def project(
     z: Tensor, polyhedron: Polyhedron, tol: float, precision: float, max_cycles: int
 ) -> Answer:
     m, n = polyhedron.rows.shape[1:]
-    answer, given = Answer.empty(z, m), tuple(map(view, (z, *polyhedron)))
+    answer, given = Answer.empty(z, m), polyhedron.views(z)
     M, N, budget = padded(m + n), padded(n), min(max_cycles, 10 * (m + n) + 50)
     arguments = (answer, given, max(tol, 1e-13), precision, budget, m, n)
     launch(_project, len(z), M * N / 128, *arguments, M=M, N=N)
@@ -89,13 +88,14 @@ def _is_optimal(z: Tile, x: Tile, y: Tile, constraints: Tile, slack: Tile, tol: 
 
 
 @triton.jit
-def _proves_empty(weights: Tile, constraints: Tile, x: Tile, precision: Tile) -> Tile:
-    """Farkas's lemma: the weighted rows sum to nothing, and their bounds to less."""
+def _shortfall(weights: Tile, constraints: Tile, x: Tile) -> Tile:
+    """Farkas's lemma: if the weighted rows sum to nothing, the part of their terms by which their
+    bounds sum to less. It is not above 0 if they prove nothing."""
     rows, low, high = constraints
     parts = tl.where(weights == 0, 0, weights * tl.where(weights > 0, high, low))
     terms = total(tl.abs(parts) + tl.abs(weights) * total(tl.abs(rows * x), 2), 1)
     cancels = tl.abs(total(rows * weights, 1)) <= total(tl.abs(rows * weights), 1) * ROUNDING
-    return ~some(~cancels, 2) & (-total(parts, 1) > terms * (precision + NOISE))
+    return tl.where(some(~cancels, 2), 0, -total(parts, 1) / terms - NOISE)
 
 
 @triton.jit
@@ -126,6 +126,7 @@ def _project(
     inverse = (unit & (sides != 0)).to(tl.float64)
     entering = tl.zeros_like(y)  # ±1 at the row that is on its way to a bound.
     excused = tl.zeros_like(y)  # A miss that the working set's own rounding explains.
+    slack, failure = tl.maximum(tol, 2 * precision), tl.zeros_like(status) + MAX_CYCLES
     cycles, refined, running = tl.zeros_like(status), tl.zeros_like(status), status == CONVERGED
     while anywhere(running):
         value = total(rows * x, 2)
@@ -163,8 +164,10 @@ def _project(
             slight = ~is_independent(r, d, precision) & (gap <= doubt * (precision + 4 * NOISE))
             stuck = (length == INF) | (slight & untouched)
             if anywhere(stuck & running):
-                empty = stuck & running & _proves_empty(weights, constraints, x, precision)
-                status, running = tl.where(empty, INFEASIBLE, status), running & ~empty
+                # A set that is barely empty may still have a point that passes the test.
+                shortfall = tl.where(stuck & running, _shortfall(weights, constraints, x), 0)
+                failure = tl.where(shortfall > precision, INFEASIBLE, failure)
+                running &= ~(shortfall > slack)
                 excused = tl.where(stuck & (entering != 0), 2 * tl.abs(gap), excused)
             length, entering = tl.where(stuck, 0, length), tl.where(stuck, 0, entering)
             x = _without_noise(x - tl.where(full < INF, length * d, 0), tl.abs(x) * NOISE)
@@ -180,16 +183,18 @@ def _project(
         pinned = total(tl.where(unit, sides, 0), 1)
         x = tl.where(pinned > 0, upper, tl.where(pinned < 0, lower, x))
 
+    # The box must hold, so a bound that was excused pushes the entry back.
+    push = total(tl.where(unit & (excused > 0), x - clip(x, lower, upper), 0), 2)
     x = clip(x, lower, upper)
-    y = tl.where((sides * y < 0) & (low < high), 0, y)
-    slack = tl.where(some(excused > 0, 1), tl.maximum(tol, 8 * precision), tol)
+    y = tl.where((sides * y < 0) & (low < high), 0, y) + push
+    slack = tl.where(some(excused > 0, 1), slack, tol)
     optimal = _is_optimal(z, x, y, constraints, slack, tol)
     if anywhere(~optimal):
         noise = largest(tl.abs(x) + tl.abs(clip(z, lower, upper)), 2) * 64 * NOISE
         noise = tl.where(optimal, 0, noise)
         x, y = clip(_without_noise(x, noise), lower, upper), _without_noise(y, noise)
         optimal = _is_optimal(z, x, y, constraints, slack, tol)
-    status = tl.maximum(status, tl.where(optimal, CONVERGED, MAX_CYCLES))
+    status = tl.maximum(status, tl.where(optimal, CONVERGED, failure))
     sides = tl.where((low == high) | (sides == 0), side_of(y, low, high), sides)
     pinned = total(tl.where(unit, sides, 0), 1)
     found = (x, y * scales, sides, pinned, status, tl.maximum(cycles, 1))

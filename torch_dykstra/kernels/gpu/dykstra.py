@@ -48,7 +48,7 @@ def project(
     """
     m, n = polyhedron.rows.shape[1:]
     answer, increment = Answer.empty(z, m), z.new_empty(z.shape)
-    given = tuple(map(view, (z, *polyhedron, z if verdict is None else verdict)))
+    given = (*polyhedron.views(z), view(answer.status if verdict is None else verdict, len(z)))
     floor, M, N = 2 * EPS.value * math.sqrt(n), padded(m), padded(n)
     arguments = ((*answer, increment), given, *tolerances, floor, *cycles, box_at, m, n)
     launch(_project, len(z), M * N / 128, *arguments, JUDGED=verdict is not None, M=M, N=N)

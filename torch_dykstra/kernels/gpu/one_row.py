@@ -31,7 +31,6 @@ from .tiles import (
     side_of,
     smallest,
     total,
-    view,
 )
 
 MOST_ENTRIES = 8192
@@ -41,9 +40,10 @@ ROUNDS = tl.constexpr(24)
 """Each round finds 15 more digits of a distant `z`."""
 
 
-def project(z: Tensor, polyhedron: Polyhedron, tol: float, precision: float) -> Answer:
-    answer, given, N = Answer.empty(z, 1), tuple(map(view, (z, *polyhedron))), padded(z.shape[1])
-    arguments = (answer, given, tol, precision, z.shape[1])
+def project(z: Tensor, polyhedron: Polyhedron, slack: float) -> Answer:
+    """The row may be missed by `slack` of its terms. If every point misses by more, it is empty."""
+    answer, given, N = Answer.empty(z, 1), polyhedron.views(z), padded(z.shape[1])
+    arguments = (answer, given, max(slack, 16 * NOISE.value), z.shape[1])
     launch(_project, len(z), N / 128, *arguments, N=N)
     return answer
 
@@ -66,7 +66,8 @@ def _root(z: Tile, lower: Tile, upper: Tile, a: Tile, b: Tile) -> Tile:
         newton = y + excess / total(tl.where((enters <= y) & (y <= leaves), a * a, 0), 2)
         trusted = (low <= newton) & (newton <= high) & ((step < NEWTON_STEPS) | (step % 2 == 0))
         y = clip(tl.where(trusted, newton, 0.5 * first + 0.5 * last), first, last)
-        searching, step = first < high, step + 1
+        # Each step passes a breakpoint, and an entry has two. The count rules out a hang.
+        searching, step = (first < high) & (step < 2 * z.shape[2]), step + 1
     # No breakpoint is left between the ends, so the row is linear there, or jumps at an end.
     x = tl.where(high <= enters, before, tl.where(low >= leaves, after, z))
     slope = total(tl.where((high > enters) & (low < leaves), a * a, 0), 2)
@@ -78,8 +79,7 @@ def _root(z: Tile, lower: Tile, upper: Tile, a: Tile, b: Tile) -> Tile:
 def _project(
     answer: Tile,
     given: Tile,
-    tol: tl.float64,
-    precision: tl.float64,
+    slack: tl.float64,
     n: Tile,
     count: Tile,
     N: tl.constexpr,
@@ -96,7 +96,7 @@ def _project(
 
     corner = tl.where(a == 0, 0, a * tl.where(side * a > 0, lower, upper))
     gap = tl.where(side != 0, side * (total(corner, 2) - b), 0)
-    empty = gap > (total(tl.abs(corner), 2) + tl.abs(b)) * (precision + NOISE)
+    empty = gap > (total(tl.abs(corner), 2) + tl.abs(b)) * slack
     status = tl.maximum(status, tl.where(empty, INFEASIBLE, CONVERGED))
     b = tl.where(gap > 0, total(corner, 2), b)
 
@@ -115,7 +115,7 @@ def _project(
         )
 
     y = tl.where(equal, y, side * tl.maximum(side * y, 0))
-    holds = row_holds(value, low, high, y, total(tl.abs(a * x), 2), tl.maximum(tol, 16 * NOISE))
+    holds = row_holds(value, low, high, y, total(tl.abs(a * x), 2), slack)
     status = tl.maximum(status, tl.where(holds & (tl.abs(y * scale) < INF), CONVERGED, MAX_CYCLES))
     pinned = side_of(z - x, lower, upper)
     found = (x, y * scale, side_of(y, low, high), pinned, status, tl.maximum(rounds, 1))

@@ -17,6 +17,7 @@ from torch import Tensor
 from .tiles import (
     EPS,
     INF,
+    MAX_CYCLES,
     NOT_FINITE,
     Tile,
     View,
@@ -24,12 +25,14 @@ from .tiles import (
     bound_codes,
     finite_status,
     interval_status,
+    is_finite_in,
     largest,
     launch,
     own_lanes,
     padded,
     read_padded,
     smallest,
+    some,
     total,
     view,
 )
@@ -46,6 +49,13 @@ class Polyhedron(NamedTuple):
     rows: Tensor
     row_lower: Tensor
     row_upper: Tensor
+
+    def views(self, z: Tensor) -> tuple[View, ...]:
+        """What `read_polyhedron` takes."""
+        (count, n), m = z.shape, self.rows.shape[1]
+        on_entries = [view(each, count, n) for each in (z, self.lower, self.upper)]
+        on_rows = [view(each, count, m) for each in (self.row_lower, self.row_upper)]
+        return *on_entries, view(self.rows, count, m, n), *on_rows
 
 
 class Answer(NamedTuple):
@@ -72,13 +82,19 @@ def adjoint(
     g: Tensor, h: Tensor | None, rows: Tensor, sides: Tensor, codes: Tensor, precision: float
 ) -> tuple[Tensor, Tensor]:
     """`v` and `μ` with v + Aᵀμ = g on free entries, v = 0 on the rest, and Av = h on held rows."""
-    m, n = rows.shape[1:]
-    v, mu = g.new_empty(g.shape), g.new_empty((len(g), m))
-    given = tuple(map(view, (g, g if h is None else h, rows, sides, codes)))
+    (count, n), m = g.shape, rows.shape[1]
+    v, mu = g.new_empty(g.shape), g.new_empty((count, m))
+    given = (
+        view(g, count, n),
+        view(sides if h is None else h, count, m),
+        view(rows, count, m, n),
+        view(sides, count, m),
+        view(codes, count, n),
+    )
     M, N = triton.next_power_of_2(m), padded(n)
     launch(
         _adjoint,
-        len(g),
+        count,
         M * N / 256,
         (v, mu),
         given,
@@ -126,7 +142,9 @@ def write_answer(answer: Tile, found: Tile, z: Tile, index: Tile, m: Tile, n: Ti
     is_row, is_entry = real & (i >= 0) & (i < m), real & (j < n)
     x, y, sides, pinned, status, cycles = found
     sound = status != NOT_FINITE
-    x = tl.where(sound, tl.where(tl.abs(x) < INF, x, z), float("nan"))
+    finite = is_finite_in(x, answer[0])
+    status = tl.where(some(is_entry & ~finite, 2), tl.maximum(status, MAX_CYCLES), status)
+    x = tl.where(sound, tl.where(finite, x, z), float("nan"))
     tl.store(answer[0] + sample * n + j, x, is_entry)
     tl.store(answer[1] + sample * m + i, tl.where(sound & (tl.abs(y) < INF), y, 0), is_row)
     tl.store(answer[2] + sample * m + i, sides * sound, is_row)

@@ -27,7 +27,9 @@ from .tiles import (
     clip,
     finite_status,
     interval_status,
+    is_finite_in,
     launch,
+    offset,
     own_lanes,
     padded,
     read,
@@ -47,17 +49,22 @@ def project(
     rise: Tensor,
     fall: Tensor,
     previous: Tensor | None,
+    slack: float,
     precision: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`x`, codes and status for `(plans, steps, width)`. Every argument has those three axes."""
+    """`x`, codes and status for `(plans, steps, width)`. Every tensor has those three axes.
+
+    A rate limit may be missed by `slack` of its terms, if moving each number by `precision` of
+    itself would mend that.
+    """
     plans, steps, width = z.shape
     x, codes = z.new_empty(z.shape), z.new_empty(z.shape, dtype=torch.int8)
     status = z.new_zeros(plans, dtype=torch.int64)
-    given = tuple(map(view, (z, lower, upper, rise, fall)))
-    start, points = view(z if previous is None else previous), padded(2 * steps)
+    given = tuple(view(each, *z.shape) for each in (z, lower, upper, rise, fall))
+    start, points = view(z if previous is None else previous, *z.shape), padded(2 * steps)
     tied = previous is not None
     work = z.new_empty((steps, 4, plans * width) if tied or steps > 1 else 1, dtype=torch.float64)
-    arguments = ((x, codes, status, work), given, start, precision, steps, width)
+    arguments = ((x, codes, status, work), given, start, slack, precision, steps, width)
     launch(_project, plans * width, points / 256, *arguments, TIED=tied, POINTS=points)
     return x, codes, status
 
@@ -66,7 +73,9 @@ def adjoint(g: Tensor, codes: Tensor) -> Tensor:
     """The mean of `g` over each run of linked steps, or zero if a limit holds the run."""
     plans, steps, width = g.shape
     v = g.new_empty(g.shape)
-    launch(_adjoint, plans * width, 1 / 32, [v], view(g), view(codes), steps, width)
+    launch(
+        _adjoint, plans * width, 1 / 32, [v], view(g, *g.shape), view(codes, *g.shape), steps, width
+    )
     return v
 
 
@@ -85,12 +94,29 @@ def _step(
 
 
 @triton.jit
+def _misses(start: Tile, fall: Tile, upper: Tile, slack: Tile) -> Tile:
+    """Whether the steepest fall ends above `upper`, by more than `slack` of that row's terms."""
+    return start - fall - upper > slack * (tl.abs(start) + tl.abs(fall) + tl.abs(upper))
+
+
+@triton.jit
 def _survey(
-    given: Tile, lane: Tile, previous: Tile, precision: Tile, steps: Tile, TIED: tl.constexpr
+    given: Tile,
+    lane: Tile,
+    previous: Tile,
+    slack: Tile,
+    precision: Tile,
+    steps: Tile,
+    TIED: tl.constexpr,
 ) -> Tile:
-    """The status, and whether float32 can hold this plan. Each limit is eased by its rounding."""
+    """The status, and whether float32 can hold this plan.
+
+    From `bottom` to `top` is within reach. So is from `low` to `high`, if each limit is eased by
+    its rounding. That adds up over the steps, and can be more than one step may miss by.
+    """
     plan, actuator = lane
     status = interval_status(previous, previous)
+    bottom, top = previous, previous
     low, high = previous, previous
     extent, size = tl.abs(previous), tl.abs(previous)
     for k in range(steps):
@@ -98,6 +124,10 @@ def _survey(
         status = tl.maximum(status, tl.maximum(finite_status(z), interval_status(lower, upper)))
         up, down = read(given[3], plan, k, actuator), read(given[4], plan, k, actuator)
         status = tl.where((up == up) & (down == down), status, NOT_FINITE)
+        missed = _misses(bottom, fall, upper, slack) | _misses(-top, rise, -lower, slack)
+        status = tl.maximum(status, tl.where(missed, MAX_CYCLES, CONVERGED))
+        bottom, top = clip(bottom - fall, lower, upper), clip(top + rise, lower, upper)
+        extent = tl.maximum(extent, -tl.minimum(rise, fall))  # A negative rate forces a move.
         rise, fall = rise + precision * tl.abs(rise), fall + precision * tl.abs(fall)
         low = tl.maximum(low - precision * tl.abs(low) - fall, lower - precision * tl.abs(lower))
         high = tl.minimum(high + precision * tl.abs(high) + rise, upper + precision * tl.abs(upper))
@@ -181,6 +211,14 @@ def _nearer_top(x: Tile, z: Tile, bottom: Tile, top: Tile) -> Tile:
 
 
 @triton.jit
+def _write(x: Tile, point: Tile, z: Tile, real: Tile, FAR: tl.constexpr) -> Tile:
+    """Whether the point is an answer: it neither stands for infinity, nor overflows `x`."""
+    finite = (tl.abs(point) < 0.5 * FAR) & is_finite_in(point, x)
+    tl.store(x, tl.where(finite, point, z), real)
+    return finite
+
+
+@triton.jit
 def _solve(
     outputs: Tile,
     given: Tile,
@@ -191,8 +229,11 @@ def _solve(
     steps: Tile,
     TIED: tl.constexpr,
     POINTS: tl.constexpr,
-) -> None:
-    """Go forward in time, then back. A run that a limit holds is followed to that limit."""
+) -> Tile:
+    """Go forward in time, then back. A run that a limit holds is followed to that limit.
+
+    Returns whether every point is finite.
+    """
     x_out, codes_out, width, real = outputs
     REAL: tl.constexpr = previous.dtype
     FAR: tl.constexpr = FAR32 if tl.float32 == REAL else FAR64
@@ -202,6 +243,7 @@ def _solve(
     tl.debug_barrier()  # Several threads share a lane, and one of them stored for all.
     low, high, x, seeking = _recall(work, stride, steps - 1, REAL)
     extent, force, mass = tl.abs(x), tl.zeros_like(x), tl.zeros_like(x)
+    finite = tl.full(x.shape, True, tl.int1)
     for back in range(steps):
         k = steps - 1 - back
         z, lower, upper, rise, fall = _step(given, lane, k, TIED, FAR, REAL)
@@ -211,23 +253,25 @@ def _solve(
         on_top = _nearer_top(x, z, lower, upper)
         seeking &= ~boxed
         point = tl.where(boxed, tl.where(on_top, upper, lower), x)
-        tl.store(x_out + k * width, tl.where(tl.abs(point) < 0.5 * FAR, point, z), real)
+        finite &= _write(x_out + offset(k, width), point, z, real, FAR)
 
         low, high, best, held = _recall(work, stride, tl.maximum(k - 1, 0), REAL)
         room = tl.minimum(best - (x - rise), (x + fall) - best)
         # At a tie, the net force of a free run decides. That of a held run is NaN.
         touches = tl.abs(room) <= (extent + tl.abs(best)) * SLACK
         loaded, idle = tl.abs(force) > mass * SLACK, tl.abs(force) <= mass * SLACK
-        pulled = (touches & loaded) | ((room < 0) & ~(touches & idle & held)) | (rise + fall <= 0)
+        rigid = rise + fall <= 0  # Such a link needs no force, and passes on the hold of a limit.
+        pulled = (touches & loaded) | ((room < 0) & ~(touches & idle & held)) | rigid
         linked = tl.where(k > 0, seeking | pulled, seeking & TIED)
         rising = tl.where(k > 0, x - best > (rise - fall) * 0.5, _nearer_top(x, z, low, high))
         code = tl.where(boxed, tl.where(on_top, AT_UPPER, AT_LOWER), 0)
         code += tl.where(linked, tl.where(rising, RISING, FALLING), 0)
-        tl.store(codes_out + k * width, code, real)
+        tl.store(codes_out + offset(k, width), code, real)
         x = clip(clip(best, x - rise, x + fall), low, high)
-        seeking = tl.where(linked, seeking, held)
+        seeking = tl.where(linked, seeking | (rigid & touches & held), held)
         extent = tl.where(linked, extent, 0)
         force, mass = tl.where(linked, force, 0), tl.where(linked, mass, 0)
+    return finite
 
 
 @triton.jit
@@ -235,6 +279,7 @@ def _project(
     answer: Tile,
     given: Tile,
     start: View,
+    slack: tl.float64,
     precision: tl.float64,
     steps: Tile,
     width: Tile,
@@ -250,20 +295,22 @@ def _project(
     previous = tl.zeros((LANES,), tl.float64)
     if TIED:
         previous = read(start, plan, 0, actuator).to(tl.float64)
-    found, narrow = _survey(given, lane, previous, precision, steps, TIED)
+    found, narrow = _survey(given, lane, previous, slack, precision, steps, TIED)
     tl.atomic_max(status + plan, found.to(tl.int64), found != CONVERGED)
     outputs, work = (x + at, codes + at, width, real), work + index
     if POINTS == 2 and not TIED:  # A box.
         z, lower, upper, _, _ = _step(given, lane, 0, True, FAR64, tl.float64)
         point = clip(z, lower, upper)
-        tl.store(x + at, tl.where(tl.abs(point) < INF, point, z), real)
+        finite = _write(x + at, point, z, real, INF)
         tl.store(codes + at, bound_codes(side_of(z - point, lower, upper)), real)
     elif x.dtype.element_ty == tl.float64:  # noqa: SIM114 (this branch is decided when compiling)
-        _solve(outputs, given, lane, previous, work, stride, steps, TIED, POINTS)
+        finite = _solve(outputs, given, lane, previous, work, stride, steps, TIED, POINTS)
     elif anywhere(~narrow):
-        _solve(outputs, given, lane, previous, work, stride, steps, TIED, POINTS)
+        finite = _solve(outputs, given, lane, previous, work, stride, steps, TIED, POINTS)
     else:
-        _solve(outputs, given, lane, previous.to(tl.float32), work, stride, steps, TIED, POINTS)
+        narrowed = previous.to(tl.float32)
+        finite = _solve(outputs, given, lane, narrowed, work, stride, steps, TIED, POINTS)
+    tl.atomic_max(status + plan, tl.full((LANES,), MAX_CYCLES, tl.int64), ~finite)
 
 
 @triton.jit
@@ -282,12 +329,12 @@ def _adjoint(
         summed = tl.where(linked, summed, 0) + read(g, plan, k, actuator)
         length = tl.where(linked, length, 0) + 1
         held = (linked & held) | (code % RISING != 0)
-        tl.store(v + k * width, tl.where(held, 0, summed / length), real)
+        tl.store(v + offset(k, width), tl.where(held, 0, summed / length), real)
     tl.debug_barrier()
     mean, linked = summed, length < 0
     for back in range(steps):
         k = steps - 1 - back
         # A run's last step holds its mean. The others are only written, so no threads race.
-        mean = tl.where(linked, mean, tl.load(v + k * width, real & ~linked))
-        tl.store(v + k * width, mean, real & linked)
+        mean = tl.where(linked, mean, tl.load(v + offset(k, width), real & ~linked))
+        tl.store(v + offset(k, width), mean, real & linked)
         linked = read(codes, plan, k, actuator) >= RISING

@@ -1,7 +1,9 @@
 """What the kernels share: constants, loads that broadcast, and the launch."""
 
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,10 +26,17 @@ EPS = tl.constexpr(2.0**-52)
 ROUNDING = tl.constexpr(1e-12)
 """The part of a sum's terms that may be lost in computing it."""
 AT_UPPER, AT_LOWER, RISING, FALLING = (tl.constexpr(code) for code in (1, 2, 4, 8))
+# A sample takes the largest status of its parts. That order holds for these four, and no others.
 CONVERGED = tl.constexpr(Status.CONVERGED.value)
 MAX_CYCLES = tl.constexpr(Status.MAX_CYCLES.value)
 INFEASIBLE = tl.constexpr(Status.INFEASIBLE.value)
 NOT_FINITE = tl.constexpr(Status.NOT_FINITE.value)
+
+FUSES_PRODUCTS = False
+"""A product that is fused into a reduction's first shuffle leaves each thread with its own rounding
+of the sum. The threads of one sample then take different sides of a comparison."""
+
+_binaries: ContextVar[list[Hashable] | None] = ContextVar("binaries", default=None)
 
 
 def padded(size: int) -> int:
@@ -35,10 +44,16 @@ def padded(size: int) -> int:
     return 1 << (max(size, 2) - 1).bit_length()
 
 
-def view(tensor: Tensor) -> View:
-    """Read a tensor in place. Axes of length 1 broadcast, and missing ones come last."""
-    strides = [s if n > 1 else 0 for n, s in zip(tensor.shape, tensor.stride(), strict=True)]
-    return tensor, *strides, *[0] * (3 - tensor.ndim)
+def view(tensor: Tensor, *shape: int) -> View:
+    """Read a tensor in place, at any index within `shape`. Axes of length 1 broadcast."""
+    strides = [0, 0, 0]
+    for axis, (size, needed, stride) in enumerate(
+        zip(tensor.shape, shape, tensor.stride(), strict=True)
+    ):
+        if size not in (1, needed):
+            raise ValueError(f"a kernel needs the shape {shape}, but got {tuple(tensor.shape)}")
+        strides[axis] = stride if size > 1 else 0
+    return tensor, *strides
 
 
 def launch(kernel: Any, count: int, load: float, outputs: Any, *rest: Any, **sizes: Any) -> None:
@@ -48,8 +63,25 @@ def launch(kernel: Any, count: int, load: float, outputs: Any, *rest: Any, **siz
         lanes = max(lanes, 64)  # It takes as long over one lane as over many.
     with _running_on(outputs[0].device):
         program = kernel[(triton.cdiv(count, lanes),)]
-        options = {"num_warps": warps, "enable_fp_fusion": True}
-        program(tuple(outputs), *rest, count, **sizes, LANES=lanes, **options)
+        options = {"num_warps": warps, "enable_fp_fusion": FUSES_PRODUCTS}
+        binary = program(tuple(outputs), *rest, count, **sizes, LANES=lanes, **options)
+    if (binaries := _binaries.get()) is not None:
+        # The interpreter compiles nothing.
+        binaries.append((kernel, outputs[0].dtype, *sizes.items()) if INTERPRETED else binary)
+
+
+@contextmanager
+def recording() -> Iterator[list[Hashable]]:
+    """The binaries that are launched inside the block.
+
+    Triton compiles anew for other dtypes, and for sizes, strides or addresses of another alignment.
+    """
+    binaries: list[Hashable] = []
+    token = _binaries.set(binaries)
+    try:
+        yield binaries
+    finally:
+        _binaries.reset(token)
 
 
 def _running_on(device: torch.device) -> AbstractContextManager[object]:
@@ -65,14 +97,31 @@ def own_lanes(count: Tile, LANES: tl.constexpr) -> Tile:
 
 
 @triton.jit
+def offset(index: Tile, stride: Tile) -> Tile:
+    """Each factor may come as int32, which their product can overflow."""
+    return tl.cast(index, tl.int64) * stride
+
+
+@triton.jit
+def _address(view: View, i: Tile, j: Tile, k: Tile) -> Tile:
+    return view[0] + (offset(i, view[1]) + offset(k, view[3])) + offset(j, view[2])
+
+
+@triton.jit
 def read(view: View, i: Tile, j: Tile, k: Tile) -> Tile:
-    return tl.load(view[0] + i * view[1] + j * view[2] + k * view[3])
+    return tl.load(_address(view, i, j, k))
 
 
 @triton.jit
 def read_padded(view: View, i: Tile, j: Tile, k: Tile, mask: Tile, padding: Tile) -> Tile:
-    """In float64."""
-    return tl.load(view[0] + i * view[1] + j * view[2] + k * view[3], mask, padding).to(tl.float64)
+    """In float64. The load's own padding would have the tensor's dtype, which may lack infinity."""
+    return tl.where(mask, tl.load(_address(view, i, j, k), mask, 0).to(tl.float64), padding)
+
+
+@triton.jit
+def is_finite_in(value: Tile, output: Tile) -> Tile:
+    """Whether it is finite once it is rounded to the dtype of `output`."""
+    return tl.abs(value.to(output.dtype.element_ty)) < INF
 
 
 @triton.jit
@@ -107,7 +156,7 @@ def anywhere(flags: Tile) -> Tile:
 
 @triton.jit
 def interval_status(lower: Tile, upper: Tile) -> Tile:
-    """What one interval says of its sample. The largest status of a sample's parts is its own."""
+    """What one interval says of its sample."""
     crossed = (lower > upper) | (lower == INF) | (upper == -INF)
     known = (lower == lower) & (upper == upper)
     return tl.where(known, tl.where(crossed, INFEASIBLE, CONVERGED), NOT_FINITE)

@@ -46,7 +46,7 @@ def solve(problem: Problem, settings: Settings, options: Options, *_: object) ->
     # Emptiness does not depend on the method, so the exact kernel gives the proof.
     verdict = None
     if settings.tol or budget >= PROOF:
-        exact = settings._replace(tol=max(settings.slack, 1e-9), max_cycles=1000)
+        exact = settings._replace(tol=1e-9, max_cycles=1000)
         verdict = polyhedra.project(z, polyhedron, exact).status
     tolerances, proof = (
         (settings.tol, settings.slack),

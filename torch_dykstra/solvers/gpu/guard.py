@@ -9,13 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...backends import forces_triton, uses_triton
+from ...backends import forces_triton, is_capturing, uses_triton
 from ...linalg.samples import peak
 from ...problem import Problem
 from ...solution import ActiveSet, Adjoint, Settings, Solution
 from ...status import Status
 
 CHECKED_SAMPLES = 4
+_VERDICTS = torch.tensor([Status.CONVERGED, Status.INFEASIBLE, Status.NOT_FINITE], device="cpu")
+"""Any other status only says that a solver fell short, so it contradicts nothing."""
 
 
 class Guard:
@@ -36,8 +38,8 @@ class Guard:
 
     def solve(self, problem: Problem, settings: Settings, *more: Any) -> Any:
         def run(route: Any) -> Any:
-            found = route.solve(problem, settings, *more)
-            if self._is_new(key := _key(problem, "solve")):
+            found, key = _launched(route.solve, problem, settings, *more)
+            if self._is_new(key):
                 expected = self._solve(_first(problem), settings._replace(start=None), *more)
                 pair = Solution(*found[:6]), Solution(*expected[:6])
                 if _compare_solutions(*pair, problem.z, cycling=bool(more)):
@@ -48,8 +50,8 @@ class Guard:
 
     def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
         def run(route: Any) -> Adjoint:
-            found = route.adjoint(problem, active, g, h)
-            if self._is_new(key := _key(problem, "adjoint", h is None)):
+            found, key = _launched(route.adjoint, problem, active, g, h)
+            if self._is_new(key):
                 some, (force, aims) = ActiveSet(*_firsts(active)), _firsts((g, h))
                 expected = self._adjoint(_first(problem), some, force, aims).v
                 if _compare(_firsts([found.v])[0], expected, force, peak(force) < math.inf):
@@ -60,9 +62,7 @@ class Guard:
 
     def _is_new(self, key: tuple[Any, ...]) -> bool:
         """Nothing may be read while a CUDA graph is being recorded."""
-        if key in self.trusted or forces_triton():
-            return False
-        return not (key[0].type == "cuda" and torch.cuda.is_current_stream_capturing())
+        return not (key in self.trusted or forces_triton() or is_capturing(key[0]))
 
     def _try(self, problem: Problem, run: Callable[[Any], Any]) -> Any:
         try:
@@ -80,10 +80,13 @@ class Guard:
             return None
 
 
-def _key(problem: Problem, *more: Any) -> tuple[Any, ...]:
-    """What a kernel is compiled anew for."""
-    z, tied = problem.z, problem.rates is not None and problem.rates.previous is not None
-    return z.device, z.dtype, z.shape[1:], sum(problem.sizes()), tied, *more
+def _launched(run: Callable[..., Any], problem: Problem, *more: Any) -> tuple[Any, tuple[Any, ...]]:
+    """What `run` returns; and the device, with the binaries that it launched there."""
+    from ...kernels.gpu.tiles import recording
+
+    with recording() as binaries:
+        found = run(problem, *more)
+    return found, (problem.z.device, *binaries)
 
 
 def _first(problem: Problem) -> Problem:
@@ -98,7 +101,7 @@ def _firsts(tensors: Sequence[Tensor | None]) -> list[Any]:
 def _compare_solutions(found: Solution, expected: Solution, z: Tensor, cycling: bool) -> bool:
     """Whether any sample could be compared. Cycles must agree short of the answer too."""
     z, x, status, cycles = _firsts([z, found.x, found.status, found.cycles])
-    short = (status == Status.MAX_CYCLES) | (expected.status == Status.MAX_CYCLES)
+    short = ~(torch.isin(status, _VERDICTS) & torch.isin(expected.status, _VERDICTS))
     if (~short & (status != expected.status)).any():
         raise ArithmeticError(f"its statuses are {status.tolist()}, not {expected.status.tolist()}")
     samples = torch.where(short, cycling & (cycles == expected.cycles), status == Status.CONVERGED)

@@ -27,7 +27,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
 
 def project(z: Tensor, polyhedron: Polyhedron, settings: Settings) -> Answer:
     if polyhedron.rows.shape[1] == 1:
-        return one_row.project(z, polyhedron, settings.slack, settings.precision)
+        return one_row.project(z, polyhedron, settings.slack)
     return active_set.project(z, polyhedron, settings.tol, settings.precision, settings.max_cycles)
 
 

@@ -27,8 +27,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     )
     if previous is not None:
         previous = _plans(problem, torch.atleast_1d(previous).unsqueeze(-2))
-    plans, precision = _plans(problem, z), 2 * settings.precision
-    x, codes, status = kernel.project(plans, lower, upper, rise, fall, previous, precision)
+    plans, limited = _plans(problem, z), (lower, upper, rise, fall, previous)
+    x, codes, status = kernel.project(plans, *limited, settings.slack, 2 * settings.precision)
     status = status.view(len(z), -1).amax(1) if len(plans) > len(z) else status
     # One actuator's NaN spoils its whole sample, which other programs have written.
     x, codes = x.view(z.shape), codes.view(z.shape)
@@ -44,6 +44,8 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
 
 def _plans(problem: Problem, tensor: Tensor) -> Tensor:
     """As (plans, steps, actuators). Without a rate limit, a plan has one step."""
+    shape = problem.z.shape
     if problem.rates is None:
-        return per_sample(tensor, problem.z.shape[:-1], 1).unsqueeze(1)
-    return per_sample(tensor, problem.z.shape[:-2], 2)
+        plans = per_sample(tensor, shape[:-1], 1).unsqueeze(1)
+        return plans.expand(shape[:-1].numel(), 1, shape[-1])
+    return per_sample(tensor, shape[:-2], 2).expand(shape[:-2].numel(), *shape[-2:])
