@@ -77,7 +77,7 @@ def libraries(run: Run, paths: list[Path]) -> None:
 
 def solve(program: Program) -> td.Result:
     """Cones of one kind and size are one set."""
-    sets = [td.Box(program.box_lower, program.box_upper)]
+    sets: list[td.ConvexSet] = [td.Box(program.box_lower, program.box_upper)]
     sets += [td.Slabs(program.A, program.lower, program.upper)]
     groups = defaultdict(list)
     for cone in program.cones:

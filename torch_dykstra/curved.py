@@ -126,6 +126,13 @@ class Product:
     def largest(self, values: Tensor) -> Tensor:
         return _joined([each.largest(part) for each, part in self._pairs(values)], values)
 
+    def apexes(self, points: Tensor) -> Tensor:
+        """The points, with each cone's moved to its apex, where all its normals meet."""
+        # A user's subclass may project on some other set.
+        is_cone = [s.module._is_cone and s.constraint.set.lacks is not None for s in self.sets]
+        pairs = zip(is_cone, self._pairs(points), strict=True)
+        return _joined([part * (not has_apex) for has_apex, (_, part) in pairs], points)
+
     def jacobian(self, w: Tensor, rough: bool = False) -> Callable[[Tensor], Tensor]:
         products = [
             (each.rough_jacobian if rough else each.jacobian)(part) for each, part in self._pairs(w)

@@ -23,6 +23,11 @@ class Settings(NamedTuple):
         """By how much of its own terms a constraint may be missed."""
         return max(self.tol, 2 * self.precision)
 
+    @property
+    def strict(self) -> float:
+        """The same for curved sets. Where they only touch, the error is the root of the miss."""
+        return max(1e-4 * self.tol, 2 * self.precision)
+
 
 class Solution(NamedTuple):
     x: Tensor

@@ -47,6 +47,7 @@ def _supported(certificate: Certificate, x: Tensor, ray: Tensor) -> tuple[Tensor
     point = curved.project(curved.values(x))
     size, length = curved.terms(x) + curved.largest(point), curved.largest(ray)
     lever = torch.where((length > 0) & (size > 0), _LEVER * size / length, 1)
+    point = curved.apexes(point)
     # Pushing along the ray and projecting back climbs to the point that supports it.
     for _ in range(6):
         outside = point + lever * ray

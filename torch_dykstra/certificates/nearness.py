@@ -16,7 +16,7 @@ TOLERANCE = 1e-6
 _NOISE = 1e-9
 """Of the largest entry: what an interior-point method leaves of a zero."""
 _TINY = 1e-2
-"""Of a typical entry: the least that an entry counts for. All of it would excuse small variables."""
+"""Of a typical entry: the least that one counts for. All of it would excuse a small variable."""
 _CANCELLED = 1e-4
 """Of its terms: the least that a sum counts for."""
 _LEVER = 1e8

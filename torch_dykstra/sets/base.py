@@ -39,6 +39,7 @@ class ConvexSet(TensorHolder):
     """Whether its entry in `Result.duals` is a multiplier per row, and not an increment."""
     _symmetric: ClassVar[bool] = False
     """Whether its points are symmetric matrices. Its interior is then taken among those."""
+    _is_cone: ClassVar[bool] = False
     _built_in: ClassVar[Any] = None
     """The library's class whose geometry the set has. None for a user's own."""
 

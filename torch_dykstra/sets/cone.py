@@ -16,6 +16,7 @@ class SecondOrderCone(ConvexSet):
     `slope` broadcasts to the axes of `z` before the last.
     """
 
+    _is_cone = True
     _tensors: ClassVar = {"slope": 1}
     slope: Tensor | None
     """None stands for 1, which then stays out of the state dict."""

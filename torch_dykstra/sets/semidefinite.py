@@ -21,7 +21,7 @@ class PositiveSemidefinite(ConvexSet):
     """
 
     ndim = 2
-    _symmetric = True
+    _symmetric = _is_cone = True
 
     def __init__(self, floor: Values = 0.0) -> None:
         super().__init__()

@@ -66,7 +66,8 @@ def adjoint(
         return Adjoint(found.v, found.mu)
 
     def again(some: Problem, samples: Any) -> Adjoint:
-        return adjoint(some, ActiveSet(*picked(active, samples)), *picked((g, h), samples), rest)
+        force, aims = picked((g, h), samples)
+        return adjoint(some, ActiveSet(*picked(active, samples)), force, aims, rest)
 
     return redone(found, found.unsolved, problem, again)
 

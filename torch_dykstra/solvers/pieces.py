@@ -14,11 +14,15 @@ _PIECE = 2**29
 """In bytes."""
 
 
-def solve(solver: Callable[..., Solution], problem: Problem, settings: Settings) -> Solution:
+def solve(
+    solver: Callable[..., Solution], problem: Problem, settings: Settings, more: int = 0
+) -> Solution:
+    """`more` counts the numbers for each sample that the solver holds beyond the usual."""
+
     def piece(some: Problem, samples: Any) -> Solution:
         return solver(some, settings._replace(start=picked([settings.start], samples)[0]))
 
-    return _in_pieces(problem, piece)
+    return _in_pieces(problem, piece, more)
 
 
 def adjoint(
@@ -30,12 +34,12 @@ def adjoint(
     return _in_pieces(problem, piece)
 
 
-def _in_pieces(problem: Problem, run: Callable[[Problem, Any], Any]) -> Any:
-    """It holds them even where the batch shares `A`."""
+def _in_pieces(problem: Problem, run: Callable[[Problem, Any], Any], more: int = 0) -> Any:
+    """The matrices are held for each sample even where the batch shares `A`."""
     size, height = problem.z.shape[1:].numel(), sum(problem.sizes())
     is_dense = size <= 256 or all(each.map.indices is None for each in problem.rows)
     in_matrices = min(height + size * bool(problem.curved), 4096) * size * is_dense
-    entries = in_matrices + 64 * (size + height)
+    entries = in_matrices + 64 * (size + height) + more
     count = max(1, int(min(_PIECE, memory_limit() / 8) // (32 * entries)))
     if count >= len(problem.z) or problem.user_written():
         return run(problem, slice(None))

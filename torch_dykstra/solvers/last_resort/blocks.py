@@ -56,3 +56,8 @@ def block(matrix: sparse.csc_array, sample: int, count: int) -> sparse.csc_array
     entries = slice(starts[0], starts[-1])
     rows = matrix.indices[entries] - sample * height
     return sparse.csc_array((matrix.data[entries], rows, starts - starts[0]), (height, width))
+
+
+def peak(vectors: ndarray) -> ndarray:
+    """Each sample's largest magnitude, as a column."""
+    return abs(vectors).max(1, keepdims=True, initial=0)

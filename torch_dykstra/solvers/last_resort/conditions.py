@@ -29,7 +29,7 @@ class Conditions:
     """`v` is `x`, with logarithms in place of the entries that are under the entropy."""
 
     def __init__(self, program: Program) -> None:
-        P, _, entropy, A, b, cones = self.program = program
+        P, _, entropy, A, _, cones = self.program = program
         self.sizes, self.curvatures, self.transposed = abs(A), abs(P), A.T
         self.transposed_sizes, self.is_logarithm = self.sizes.T, entropy > 0
         self.is_balance = times(self.sizes, 1.0 * self.is_logarithm) > 0

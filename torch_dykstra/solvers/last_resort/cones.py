@@ -39,6 +39,13 @@ class Cones(NamedTuple):
             sizes, 1
         )
 
+    def identity(self) -> ndarray:
+        """The direction into the middle of every cone."""
+        parts = [np.zeros(self.zero), np.ones(self.nonnegative)]
+        parts += [np.eye(1, size)[0] for size in self.second_order]
+        parts += [np.equal(*triangle(order)[:2]) for order in self.semidefinite]
+        return np.concatenate(parts)
+
 
 class Projection(NamedTuple):
     """Its Jacobian is `blocks + basis diag(weights) basisᵀ`, so that a long cone stays sparse."""

@@ -1,5 +1,6 @@
 """Clarabel's interior-point method (Goulart and Chen 2024), on each sample of a program."""
 
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import clarabel
@@ -21,30 +22,41 @@ class Guess(NamedTuple):
     """What Clarabel says, which proves nothing."""
 
     point: Point
-    is_ray: ndarray
-    """Whether the point is offered as a sign of empty sets, or of an objective with no minimum."""
+    is_empty: ndarray
+    """Then `y` is a ray."""
+    is_unbounded: ndarray
+    """Then `x` is a ray."""
     iterations: ndarray
 
 
 def guess(program: Program, tolerance: float, iterations: int) -> Guess:
+    """A sample that Clarabel cannot take gets NaN."""
     (count, width), height = program.q.shape, program.b.shape[1]
-    point = Point(np.zeros((count, width)), np.zeros((count, height)), np.zeros((count, height)))
-    found = Guess(point, np.zeros(count, bool), np.zeros(count, np.int64))
+    x, y, s = (np.full((count, size), np.nan) for size in (width, height, height))
+    is_empty, is_unbounded = np.zeros((2, count), bool)
+    found = Guess(Point(x, y, s), is_empty, is_unbounded, np.zeros(count, np.int64))
     P, A = sparse.triu(program.P, format="csc"), program.A.tocsc()
     settings, samples = _settings(tolerance, iterations), iter(range(count))
 
+    def solve(i: int, queue: ndarray) -> None:
+        data = block(P, i, count), program.q[i], block(A, i, count), program.b[i]
+        solver = _solver(*data, program.cones, program.entropy[i], settings)
+        if width + height > _SMALL:
+            solver.set_termination_callback(lambda _: stopped.py_func(queue))
+        answer = solver.solve()
+        x[i], y[i], s[i] = answer.x[:width], answer.z[:height], answer.s[:height]
+        status, found.iterations[i] = str(answer.status), answer.iterations
+        found.is_empty[i] = "PrimalInfeasible" in status
+        found.is_unbounded[i] = "DualInfeasible" in status
+
     def work(queue: ndarray) -> None:
-        for i in samples:
-            if stopped(queue):
-                return
-            data = block(P, i, count), program.q[i], block(A, i, count), program.b[i]
-            solver = _solver(*data, program.cones, program.entropy[i], settings)
-            if width + height > _SMALL:
-                solver.set_termination_callback(lambda _: stopped(queue))
-            answer = solver.solve()
-            point.x[i], point.y[i] = answer.x[:width], answer.z[:height]
-            point.s[i], found.iterations[i] = answer.s[:height], answer.iterations
-            found.is_ray[i] = "Infeasible" in str(answer.status)
+        for i in takewhile(lambda _: not stopped.py_func(queue), samples):
+            try:
+                solve(i, queue)
+            except BaseException as error:
+                # Rust's panic, as when an eigenvalue overflows, has no class that can be imported.
+                if type(error).__name__ != "PanicException":
+                    raise
 
     # Counted as long, so that the calling thread only waits, and sees Ctrl-C.
     threads.run(work, count, 1.0)
@@ -53,7 +65,7 @@ def guess(program: Program, tolerance: float, iterations: int) -> Guess:
 
 def operations(program: Program) -> float:
     """Of one sample's factorisation, at most. Raises MemoryError if the factor cannot fit."""
-    (count, width), height = program.q.shape, program.b.shape[1]
+    width, height = program.q.shape[1], program.b.shape[1]
     if width + height <= _SMALL:
         return (width + height) ** 3 / 3
     P, A = program.P.tocoo(), program.A.tocoo()
@@ -64,8 +76,8 @@ def operations(program: Program) -> float:
         i, j = np.tril_indices(size, -1)
         end -= size
         rows, columns = [*rows, end + i], [*columns, end + j]
-    places = (np.concatenate(each, dtype=np.int64) for each in (rows, columns))
-    return symbolic.cost(*places, width + height).operations
+    first, second = (np.concatenate(each, dtype=np.int64) for each in (rows, columns))
+    return symbolic.cost(first, second, width + height).operations
 
 
 def _settings(tolerance: float, iterations: int) -> Any:

@@ -35,11 +35,17 @@ class Program(NamedTuple):
         q, entropy, b = map(np.zeros_like, (self.q, self.entropy, self.b))
         return self._replace(q=q, entropy=entropy, b=b)
 
+    def widened(self, sizes: ndarray, room: ndarray) -> "Program":
+        """Each constraint by `room` of its terms, at an `x` whose entries have these sizes."""
+        terms = self.cones.largest(times(abs(self.A), sizes) + abs(self.b))
+        return self._replace(b=self.b + room * terms * self.cones.identity())
 
-def program_of(conic: Conic, slack: float) -> tuple[Program, sparse.csr_array]:
+
+def program_of(conic: Conic, slack: float, as_slabs: bool) -> tuple[Program, sparse.csr_array]:
     """Also returns the matrix that picks Clarabel's rows from `conic`'s entries and rows.
 
-    A row that only other samples have is left empty, so that all have the same cones.
+    A row that only other samples have is left empty, so that all have the same cones. `as_slabs`
+    writes each equality as two inequalities, which can be widened.
     """
     count, width, size = conic.count, conic.unknowns, len(conic.position)
     values, weights, z, linear, lower, upper = (
@@ -54,6 +60,7 @@ def program_of(conic: Conic, slack: float) -> tuple[Program, sparse.csr_array]:
     first_matrix = size - sum(order**2 for order in conic.matrices)
     symmetric, skew = _matrix_parts(conic.matrices, first_matrix, size)
     fixed, everywhere = lower >= upper, np.ones((count, symmetric.shape[0]), bool)
+    fixed[:, width:] &= not as_slabs
     above, below = ~fixed & (upper < np.inf), (~fixed & (lower > -np.inf))[:, :first_matrix]
     identity = sparse.eye_array(size, format="csr")
     kinds = [
@@ -99,7 +106,7 @@ def _matrix_parts(orders: list[int], start: int, size: int) -> list[sparse.csr_a
         mirrored.append(start + j * order + i)
         factors.append(scales / 2)
         start += order**2
-    first, second, halves = map(np.concatenate, (here, mirrored, factors))
+    first, second, halves = np.hstack(here), np.hstack(mirrored), np.hstack(factors)
     rows = np.arange(len(first), dtype=np.int64)
     parts = [[(halves, rows, first), (sign * halves, rows, second)] for sign in (1, -1)]
     return [assembled(part, (len(rows), size)) for part in parts]
@@ -112,7 +119,7 @@ def _is_skewed(
     count, used = len(offsets), np.unique(skew.indices)
     if not len(used):
         return np.zeros((count, skew.shape[0]), bool)
-    skewed = abs(skew @ offsets.T).T > slack * abs(offsets[:, used]).max(1, keepdims=True)
+    skewed = slack * abs(offsets[:, used]).max(1, keepdims=True) < abs(skew @ offsets.T).T
     in_matrices = (offsets.shape[1] * np.arange(count, dtype=np.int64)[:, None] + used).ravel()
     largest = abs(stacked[in_matrices]).max(0).toarray().ravel()
     differences = abs(repeated(skew, count) @ stacked).tocoo()

@@ -13,6 +13,10 @@ _MASK, _RESIDUE = 1e18, 1e-12
 """Far above the least of its kind, or far below the greatest, a number says nothing of units."""
 _FAR = 1e6
 """A bound or a cost that is this many times the usual one may only mean "never"."""
+_MODERATE = 3e-3, 3e4
+"""Lengths and forces that suit Clarabel's tolerances, which are partly absolute."""
+_EXPONENT = 300
+"""The exponential of this, and its square, are floats."""
 
 
 class Units(NamedTuple):
@@ -32,23 +36,30 @@ class Units(NamedTuple):
     def of_point(self, point: Point) -> Point:
         return Point(point.x / self.x, point.y * self.s / self.cost, point.s / self.s)
 
+    def to_callers(self) -> "Units":
+        """Back to the caller's units where they are moderate: on hard programs those do better."""
+        length = np.exp(np.log(self.x).mean(1, keepdims=True))
+        sizes, (least, most) = np.hstack([length, self.cost / length]), _MODERATE
+        is_moderate = ((sizes > least) & (sizes < most)).all(1, keepdims=True)
+        return Units._make(np.where(is_moderate, 1 / each, 1.0) for each in self)
+
     def inverse(self) -> "Units":
         return Units._make(1 / each for each in self)
 
 
 def units_of(program: Program) -> Units:
     """Equilibrate `A`, and then make a typical bound and a typical force about 1."""
-    x, s = _equilibrated(program)
-    curvature = program.P.diagonal().reshape(x.shape) * x**2 * ~program.entropy.any(1)[:, None]
-    cost = program.q * x * (program.entropy == 0)
-    unconstrained = _typical(cost / np.where(curvature > 0, curvature, np.inf), 1.0)
-    length = _power_of_two(_typical(program.b / s * (s > 0), unconstrained))
-    forces = [
-        _typical(curvature, 0.0) * length,
-        _typical(cost, 0.0),
-        _typical(program.entropy, 0.0),
-    ]
-    return Units(x * length, _power_of_two(s) * length, _power_of_two(np.max(forces, 0)) * length)
+    (P, q, entropy, _, b, _), (x, s) = program, _equilibrated(program)
+    if entropy.any():
+        logits = np.where(entropy > 0, -q, -np.inf).max(1, keepdims=True)
+        length = _typical(b / s, np.exp(logits.clip(-_EXPONENT, _EXPONENT)))
+        force = np.ones_like(length)
+    else:
+        curvature = P.diagonal().reshape(x.shape) * x**2
+        length = _typical(b / s, _typical(q * x / curvature, 1.0))
+        force = np.maximum(_typical(curvature, 0.0) * length, _typical(q * x, 0.0))
+    length = _power_of_two(length)
+    return Units(x * length, _power_of_two(s) * length, _power_of_two(force) * length)
 
 
 def capped(program: Program) -> Program:
@@ -93,7 +104,7 @@ def _power_of_two(sizes: ndarray) -> ndarray:
 
 
 def _typical(values: ndarray, default: ndarray | float) -> ndarray:
-    """For each sample, the median magnitude, without zeros, masks and residues."""
+    """For each sample, the median magnitude, of those that are finite and tell of units."""
     sizes = np.where(abs(values) > 0, abs(values), np.inf)
     least = sizes.min(1, keepdims=True, initial=np.inf)
     sizes[sizes >= _MASK * np.maximum(least, 1)] = np.inf

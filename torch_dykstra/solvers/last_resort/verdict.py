@@ -51,12 +51,13 @@ class Judge:
     def is_open(self) -> bool:
         return look(self.status == Status.MAX_CYCLES)
 
-    def answer(self, point: Point) -> None:
+    def as_answer(self, point: Point) -> None:
         x, y, sides = self._read(point, point.y != 0)
-        clean, is_optimal = self.certificate.check(x, y, self.settings.slack)
+        tol = self.settings.strict if self.problem.curved else self.settings.slack
+        clean, is_optimal = self.certificate.check(x, y, tol)
         self._grant(Status.CONVERGED, is_optimal, clean, y, sides)
 
-    def ray(self, point: Point) -> None:
+    def as_ray(self, point: Point) -> None:
         certificate, (lower, upper) = self.certificate, self.presolved[2:4]
         direction, y, _ = self._read(point, np.zeros(point.y.shape, bool))
         x = torch.zeros_like(direction).clamp(*certificate.form[1:3])
@@ -66,16 +67,15 @@ class Judge:
             is_unbounded = proves_unbounded(certificate, x, direction)
             self._grant(Status.UNBOUNDED, is_unbounded, x, 0 * y, 0 * self.sides)
 
-    def roughly(self, polished: Point, interior: Point) -> None:
-        """If neither is near enough, the interior point stays as the last iterate."""
-        for point in (polished, interior):
-            is_active = abs(point.y) > point.s.clip(min=0)
-            x, y, _ = self._read(point, is_active & (point.s < _ON_BOUND))
-            sides = self._read(point, is_active)[2]
-            is_good = is_near(self.certificate, x, y, self.settings.slack)
-            self._grant(Status.INACCURATE, is_good, x, y, sides)
-        is_finite = torch.cat([x, y], -1).to(self.problem.z).isfinite().all(-1)
+    def as_rough_answer(self, point: Point) -> None:
+        """A point that is not near enough stays as the last iterate."""
+        is_active = abs(point.y) > point.s.clip(min=0)
+        x, y, _ = self._read(point, is_active & (point.s < _ON_BOUND))
+        sides = self._read(point, is_active)[2]
+        is_finite = torch.cat([x, y / self.norms], -1).to(self.problem.z).isfinite().all(-1)
         self._grant(Status.MAX_CYCLES, is_finite, x, y, sides)
+        is_good = is_finite & is_near(self.certificate, x, y, self.settings.slack)
+        self._grant(Status.INACCURATE, is_good, x, y, sides)
 
     def solution(self, iterations: ndarray) -> Solution:
         z, form, conic = self.problem.z, self.certificate.form, self.conic
@@ -97,14 +97,11 @@ class Judge:
     def _read(self, point: Point, is_held: ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """`x`, on the bounds that are held; the unit rows' multipliers; the sides that are held."""
         conic, form = self.conic, self.certificate.form
-        x, y, _ = self.units.inverse().of_point(point)
-        forces, sides = (
-            (self.picker.T @ y.T).T,
-            np.sign(self.picker.T @ np.where(is_held, y, 0).T).T,
-        )
-        x, y, sides = map(
-            torch.from_numpy, (x[:, : conic.width], forces[:, conic.places] * conic.factors, sides)
-        )
+        unknowns, multipliers, _ = self.units.inverse().of_point(point)
+        forces = multipliers @ self.picker
+        x = torch.tensor(unknowns[:, : conic.width])
+        y = torch.tensor(forces[:, conic.places] * conic.factors)
+        sides = torch.tensor(np.sign(np.where(is_held, multipliers, 0) @ self.picker))
         on_bounds = sides[:, : conic.width]
         if not self.certificate.geometry.linear:
             x = x.masked_fill(x < _SUBNORMAL, 0)

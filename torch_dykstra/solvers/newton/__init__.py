@@ -14,8 +14,8 @@ from .adjoint import adjoint as _adjoint
 
 solve, adjoint = partial(pieces.solve, rounds.solve), partial(pieces.adjoint, _adjoint)
 
-_BRIEF_STEPS = 100
-"""About as long as Clarabel would take, on the problems where this method is tried before it."""
+_BRIEF_STEPS = 60
+"""Twice what most samples take, and about the time of a few solves by Clarabel."""
 
 
 def applies(problem: Problem) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...curved import Product
 from ...linalg.maps import LinearMap
+from ...linalg.samples import look
 from ...mirror import geometry_of
 from ...standard_form import StandardForm, is_residue
 from ...status import Status
@@ -38,8 +39,11 @@ def presolve(form: StandardForm, slack: float) -> Presolved:
 
     floor, ceiling = (edge.expand_as(z) for edge in geometry.domain())
     lower, upper = form.lower.fmax(floor), form.upper.fmin(ceiling)
-    if not geometry.linear:
-        upper = upper.masked_fill(_forced_to_zero(rows, low, high, floor, upper), 0)
+    # One zero can force the next, as it does along a monotone sequence.
+    while not geometry.linear and look(
+        forced := _forced_to_zero(rows, low, high, floor, upper) & (upper != 0)
+    ):
+        upper = upper.masked_fill(forced, 0)
     crossed = _anywhere(z, lower > upper, lower == math.inf, upper == -math.inf)
     if form.curved:
         lower, upper = curved.enclosure(*_with_single_rows(rows, low, high, lower, upper))

@@ -213,8 +213,7 @@ class Rounds:
             & (self.idle >= 2)
             & (self.softness.amin(-1, True) <= 1.5 * _STIFF)
         )
-        # Where curved sets only touch, the error is the square root of the miss.
-        close = residuals.miss <= max(1e-4 * settings.tol, 2 * settings.precision) * residuals.terms
+        close = residuals.miss <= settings.strict * residuals.terms
         rounded = rounded & close[:, lagrangian.intervals :].all(-1, keepdim=True)
         self._accept(settled & ((residual == 0) | rounded))
         self._prove_empty(settled & stalled & ~all_tolerable)

@@ -1,0 +1,103 @@
+"""One attempt at some samples: pose them, ask Clarabel, polish its point, and judge that."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ...mirror import geometry_of
+from ...problem import QUADRATIC, Constraint, Interval, Objective, Problem
+from ...solution import Settings, Solution
+from ...standard_form import StandardForm
+from ...storage import array
+from ..cpu.conic import Conic
+from ..newton.presolve import presolve
+from . import interior
+from .polish import polish, polish_ray
+from .program import Program, program_of, with_entropy
+from .units import capped, units_of
+from .verdict import Judge
+
+_MOST_ITERATIONS = 100
+"""Clarabel needs 10 to 50. After that it only creeps."""
+_MOST_STEPS, _MOST_STEPS_UNDER_KL = 12, 60
+"""Of the polish. Under KL it must also find the face of the entries that Clarabel sees as 0."""
+_DEAREST_POLISH = 4e9
+"""Operations in one of Clarabel's factorisations. A pivoted one takes about ten times as many."""
+_WIDENING = 1.5
+"""In units of the dtype's epsilon. The acceptance test allows 2."""
+_ROUGH = 100
+"""So many times that widening is enough whatever the size of `x`, which a first solve must find."""
+
+
+class Posing(NamedTuple):
+    """How the problem is put to Clarabel. The verdict is always on the caller's own."""
+
+    tolerance: float = 1e-10
+    """Two iterations beyond Clarabel's default, which make the active set far plainer."""
+    in_own_units: bool = True
+    is_capped: bool = False
+    is_widened: bool = False
+
+
+@np.errstate(all="ignore")
+def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Posing) -> Solution:
+    presolved = presolve(form, settings.slack)
+    tightened = form._replace(lower=presolved.form.lower, upper=presolved.form.upper)
+    conic = Conic(_with_bounds_of(tightened, problem))
+    given, picker = program_of(conic, settings.slack, as_slabs=posing.is_widened)
+    if problem.objective.kind != QUADRATIC:
+        logits = array(geometry_of(form.objective).start)
+        given = with_entropy(given, logits, array(presolved.upper == 0))
+    steps = min(_polish_budget(given), settings.max_cycles)
+    limits = posing.tolerance, min(_MOST_ITERATIONS, settings.max_cycles)
+
+    units = units_of(given)
+    program = units.of_program(given)
+    if posing.is_capped:
+        program = capped(program)
+    if posing.is_widened:
+        is_box = abs(picker[:, : conic.unknowns]).sum(1) > 0
+        program = _widened(program, _WIDENING * settings.precision * ~is_box, limits)
+    if posing.in_own_units:
+        guess = interior.guess(program, *limits)
+    else:
+        back = units.to_callers()
+        guess = interior.guess(back.of_program(program), *limits)
+        guess = guess._replace(point=back.inverse().of_point(guess.point))
+
+    judge = Judge(problem, presolved, conic, picker, units, settings)
+    polished = polish(program, guess.point, ~guess.is_empty & ~guess.is_unbounded, steps)
+    judge.as_answer(polished)
+    if judge.is_open():
+        judge.as_ray(guess.point)
+        judge.as_ray(polish_ray(program, guess, steps))
+    if judge.is_open():
+        judge.as_rough_answer(polished)
+        judge.as_rough_answer(guess.point)
+    return judge.solution(guess.iterations)
+
+
+def _with_bounds_of(form: StandardForm, problem: Problem) -> Problem:
+    """Under KL its objective only holds a place."""
+    z, axes = problem.z, problem.axes
+    box = Interval(*(each.view(-1, *z.shape[1:]) for each in (form.lower, form.upper)))
+    rows = form.rows._replace(axis=-axes, span=axes)
+    blocks = [Constraint(Interval(form.row_lower, form.row_upper), rows)] * bool(rows.height)
+    is_quadratic = problem.objective.kind == QUADRATIC
+    objective = problem.objective if is_quadratic else Objective(torch.zeros_like(z))
+    return Problem(objective, [Constraint(box), *blocks, *problem.curved], axes)
+
+
+def _polish_budget(program: Program) -> int:
+    if interior.operations(program) > _DEAREST_POLISH:
+        return 0
+    return _MOST_STEPS_UNDER_KL if program.entropy.any() else _MOST_STEPS
+
+
+def _widened(program: Program, room: ndarray, limits: tuple[float, int]) -> Program:
+    rough = program.widened(np.ones(program.q.shape), _ROUGH * room)
+    sizes = abs(interior.guess(rough, *limits).point.x)
+    # An entry that only the rough widening moved from 0 must earn its rows no room.
+    return program.widened(sizes * (sizes > 10 * _ROUGH * room.max()), room)

@@ -1,0 +1,130 @@
+"""The last resort as a row of the table: when it runs, and the order of its attempts."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ...backends import uses_kernels
+from ...curved import Curved
+from ...linalg.samples import choose, look
+from ...mirror import feasibility_of
+from ...problem import QUADRATIC, Constraint, Problem
+from ...solution import Settings, Solution, picked, redone
+from ...standard_form import StandardForm, stack
+from ...status import Status
+from .. import pieces
+from ..cpu.newton import is_conic
+from ..newton.presolve import presolve, without_residues
+from .attempt import Posing, attempt
+
+_SMALL_MATRIX, _LARGEST_MATRIX = 16, 100
+"""Orders. Clarabel's step costs the sixth power of one, and the torch method's only the third."""
+
+_POSINGS = (
+    Posing(in_own_units=False),
+    # For sets that only the rounding of their dtype has made empty.
+    Posing(is_widened=True),
+    # For masks, and for bounds that stand for infinity.
+    Posing(is_capped=True),
+    # Asked for more than it can reach, Clarabel may end at a worse point than it has passed.
+    Posing(tolerance=1e-8),
+)
+
+
+class LastResort:
+    __name__, final = "last_resort", True
+
+    def __init__(self, exactly: Callable[[Problem, Settings], Solution]) -> None:
+        """`exactly` is the whole table."""
+        self.exactly = exactly
+
+    def applies(self, problem: Problem) -> bool:
+        if not uses_kernels(problem.z) or problem.user_written():
+            return False
+        is_known = all(_is_matrix(each) or is_conic(each) for each in problem.curved)
+        return is_known and _largest_order(problem) <= _LARGEST_MATRIX
+
+    def leads(self, problem: Problem) -> bool:
+        """Where the Newton method in torch would be slower, or would fail for want of curvature."""
+        if not self.applies(problem):
+            return False
+        if problem.objective.kind != QUADRATIC:
+            return not problem.curved
+        hessian = problem.objective.hessian
+        is_linear = hessian is not None and not look(hessian.matrix)
+        return is_linear or _largest_order(problem) <= _SMALL_MATRIX
+
+    def solve(self, problem: Problem, settings: Settings) -> Solution:
+        # A matrix's Jacobian is dense.
+        dense = sum(s.size * s.shape[-1] ** 2 for s in _matrices(problem))
+        return pieces.solve(self._solve, problem, settings, dense)
+
+    def _solve(self, problem: Problem, settings: Settings) -> Solution:
+        found = self._try_each_posing(problem, settings, stack)
+
+        def again(some: Problem, samples: Any) -> Solution:
+            first, second = picked(found, samples), self._try_each_posing(some, settings, _cleared)
+            is_decided = second.status != Status.MAX_CYCLES
+            return Solution._make(choose(is_decided, *p) for p in zip(second, first, strict=True))
+
+        is_open = found.status != Status.CONVERGED
+        if not look(is_open):
+            return found
+        return redone(found, is_open & without_residues(stack(problem))[1], problem, again)
+
+    def _try_each_posing(
+        self, problem: Problem, settings: Settings, form_of: Callable[[Problem], StandardForm]
+    ) -> Solution:
+        found = _screened(problem, form_of(problem), settings)
+        is_quadratic = problem.objective.kind == QUADRATIC
+        if not is_quadratic:  # Exponential cones would make the proof slow.
+            self._prove_empty(problem, settings, found)
+        for posing in _POSINGS:
+            if posing.is_widened and settings.precision < posing.tolerance:
+                continue
+
+            def again(some: Problem, _: Any, posing: Posing = posing) -> Solution:
+                return attempt(some, form_of(some), settings, posing)
+
+            found = redone(found, found.status == Status.MAX_CYCLES, problem, again)
+        if is_quadratic and (not problem.plain or look(problem.z != 0)):
+            self._prove_empty(problem, settings, found)
+        return found
+
+    def _prove_empty(self, problem: Problem, settings: Settings, found: Solution) -> None:
+        """A ray proves nothing about an empty set, and a distant z can drown the proof of one."""
+        status = found.status
+        samples = ((status == Status.MAX_CYCLES) | (status == Status.UNBOUNDED)).nonzero()[:, 0]
+        if len(samples):
+            feasibility = feasibility_of(problem.select(samples))
+            verdict = self.exactly(feasibility, settings._replace(start=None)).status
+            is_met = (verdict == Status.CONVERGED) | (verdict == Status.INACCURATE)
+            status[samples] = status[samples].where(is_met, verdict)
+
+
+def _is_matrix(constraint: Constraint) -> bool:
+    return bool(constraint.set.kind == "PositiveSemidefinite")
+
+
+def _matrices(problem: Problem) -> list[Curved]:
+    return [Curved(each, problem.z.shape) for each in problem.curved if _is_matrix(each)]
+
+
+def _largest_order(problem: Problem) -> int:
+    return max([each.shape[-1] for each in _matrices(problem)], default=0)
+
+
+def _cleared(problem: Problem) -> StandardForm:
+    return without_residues(stack(problem))[0]
+
+
+def _screened(problem: Problem, form: StandardForm, settings: Settings) -> Solution:
+    """MAX_CYCLES where there is a problem to solve."""
+    z, status = problem.z, presolve(form, settings.slack).status
+    x = form.objective.z * (problem.objective.kind == QUADRATIC)
+    x = x.fmax(form.lower).fmin(form.upper).nan_to_num(0.0, 0.0, 0.0)
+    x = choose(status != Status.NOT_FINITE, x, math.nan).to(z).view(z.shape)
+    y, codes = z.new_zeros(len(z), sum(problem.sizes())), z.new_zeros(z.shape, dtype=torch.int8)
+    return Solution(x, y, y.to(torch.int8), codes, status, torch.ones_like(status))
