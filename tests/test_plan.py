@@ -84,6 +84,19 @@ def test_a_tensor_that_starts_to_learn_gets_its_gradient():
     assert torch.autograd.grad(layer(z).sum(), b)[0].any()
 
 
+def test_a_plan_reads_any_layout_of_z():
+    z = 2 * random(4, 4, seed=2)
+    layer = warmed(rows(), z)
+    for other in (z.T, z[:1].expand(4, 4), torch.complex(z, z).conj().imag, random(5, 4)[1:]):
+        assert_close(layer(other), td.project(other.clone(), *rows()))
+    with pytest.raises(TypeError, match="z must be a dense tensor"):
+        layer(z.to_sparse())
+    layer = warmed(rows(), z)
+    z.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match="its storage was freed"):
+        layer(z)
+
+
 def test_failures_stay_loud():
     z = random(2, 4)
     layer = warmed(rows(), z)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .internals import is_onnx_export
-from .storage import tensor_of
 
 Values: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor
 
@@ -39,7 +38,7 @@ def as_tensor(value: Values, name: str) -> Tensor:
             f"{name} must be a real number, a nested list, a NumPy array or a tensor, "
             f"but got {value!r:.60}"
         )
-    return tensor_of(np.require(array, np.float64, ["C", "W"]))
+    return torch.from_numpy(np.require(array, np.float64, ["C", "W"])).clone()
 
 
 def _holds_tensor(value: object) -> bool:

@@ -20,7 +20,7 @@ from .options import Options
 from .problem import LOGITS, Problem
 from .solution import ActiveSet, Settings
 from .solvers import choose
-from .storage import array, tensor_of
+from .storage import array, viewer
 
 _LARGEST = 2**16
 """Entries in any one tensor. Beyond this the solve outweighs what a plan saves."""
@@ -78,7 +78,7 @@ def _signature(
     z: Tensor, holders: Any, options: Options, tracking: bool
 ) -> tuple[list[Any] | None, list[Tensor]]:
     """All that decides a call but the values of these tensors, or None if it needs no plan."""
-    signature: list[Any] = [z.shape, z.dtype, options]
+    signature: list[Any] = [z.shape, z.dtype, z.layout, options]
     tensors: list[Tensor] = []
     for each in holders:
         state = each.__dict__
@@ -101,15 +101,15 @@ class _Route:
         self.problem, self.kernel, self.dtype = problem, kernel, array(problem.z).dtype
         # NumPy reads a tuple far sooner than a `torch.Size`.
         self.shape, self.flat = tuple(shape), tuple(problem.z.shape)
+        self.is_flat = self.shape == self.flat
         self.all_clear = bytes(8 * self.flat[0])
         """The bytes of the statuses, if every sample converged."""
-
-    def array(self, tensor: Tensor) -> ndarray:
-        return array(tensor) if self.shape == self.flat else array(tensor).reshape(self.flat)
+        self.array = viewer(problem.z)
 
     def tensor(self, values: ndarray) -> Tensor:
-        values = values if self.shape == self.flat else values.reshape(self.shape)
-        return tensor_of(values if values.dtype is self.dtype else values.astype(self.dtype))
+        """A copy, which torch owns, so that it can be resized."""
+        shared = torch.from_numpy(values if self.is_flat else values.reshape(self.shape))
+        return shared.clone() if values.dtype == self.dtype else shared.float()
 
 
 def _route(z: Tensor, sets: tuple[Any, ...], divergence: Any, options: Options) -> _Route | None:
@@ -144,7 +144,7 @@ class _Planned(torch.autograd.Function):
         route = ctx.route
         kept = [] if route.problem.plain else [t.reshape(route.flat) for t in ctx.saved_tensors]
         if not (torch.is_grad_enabled() or is_transformed() or is_traced(g)):
-            given, point = route.array(g), map(array, kept[1:])
+            given, point = route.array(g), map(route.array, kept[1:])
             v, _, unsolved = route.kernel.adjoint(given, ctx.sides, ctx.codes, None, *point)
             if unsolved is None or not any(unsolved.tobytes()):
                 return route.tensor(v), None

@@ -53,7 +53,7 @@ class Kernel:
         x, codes, sides = np.empty(flat), np.empty(flat, np.int8), np.empty(rows, np.int8)
         y = np.zeros(rows) if start is None else start.copy()
         status, cycles = np.empty(self.count, np.int64), np.empty(self.count, np.int64)
-        points = np.ascontiguousarray(z, np.float64).reshape(flat)
+        points = np.ascontiguousarray(z if z.ndim == 2 else z.reshape(flat), np.float64)
         self._launch(points, x, y, sides, codes, status, cycles)
         if z.ndim != 2:
             return x.reshape(z.shape), y, sides, codes.reshape(z.shape), status, cycles
@@ -64,9 +64,11 @@ class Kernel:
     ) -> tuple[ndarray, ndarray, ndarray]:
         flat = (self.count, self.width)
         v, mu, unsolved = np.empty(flat), np.zeros(sides.shape), np.empty(self.count, np.int64)
-        gradient = np.ascontiguousarray(g, np.float64).reshape(flat)
-        self._launch_adjoint(gradient, h, sides, codes.reshape(flat), v, mu, unsolved)
-        return v.reshape(g.shape), mu, unsolved
+        gradient = np.ascontiguousarray(g, np.float64)
+        if g.ndim != 2:
+            gradient, codes = gradient.reshape(flat), codes.reshape(flat)
+        self._launch_adjoint(gradient, h, sides, codes, v, mu, unsolved)
+        return v if g.ndim == 2 else v.reshape(g.shape), mu, unsolved
 
     def _launch(self, z: ndarray, *outputs: ndarray) -> None:
         self._run(z, self.bounds, self.tol, False, *outputs)

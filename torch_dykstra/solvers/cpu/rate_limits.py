@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -51,9 +52,10 @@ class Kernel:
         """The codes and status of each plan. Its projection goes into `x`."""
         shape, status = self.shape, np.empty(self.shape[0], np.int64)
         codes = np.empty(z.shape, np.int8)
-        given = (np.ascontiguousarray(z).reshape(shape), *self.given)
-        outputs = (x.reshape(shape), codes.reshape(shape), status)
-        threads.run(rate_limits.project, shape[0], self.seconds, *given, *outputs)
+        points, *outputs = _as_plans(shape, np.ascontiguousarray(z), x, codes)
+        threads.run(
+            rate_limits.project, shape[0], self.seconds, points, *self.given, *outputs, status
+        )
         if self.dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
             # Some number is too near to what stands for infinity in float32.
             wide = Kernel(self.problem.double(), self.settings)
@@ -66,15 +68,25 @@ class Kernel:
         x = np.empty(z.shape, self.dtype)
         codes, status = self.project(z, x)
         status = status if len(status) == len(z) else status.reshape(len(z), -1).max(1)
-        none = np.empty((len(z), 0), np.int8)
-        return x, none.astype(self.dtype), none, codes, status, np.ones(len(z), np.int64)
+        y, sides, cycles = self._constants
+        return x, y, sides, codes, status, cycles
+
+    @cached_property
+    def _constants(self) -> tuple[ndarray, ndarray, ndarray]:
+        """No multipliers, no rows, and one cycle."""
+        count = len(self.problem.z)
+        return (
+            np.empty((count, 0), self.dtype),
+            np.empty((count, 0), np.int8),
+            np.ones(count, np.int64),
+        )
 
     def adjoint(
         self, g: ndarray, sides: ndarray, codes: ndarray, h: ndarray | None = None
     ) -> tuple[ndarray, ndarray, None]:
         v = np.empty(g.shape, g.dtype)
         _average(g, codes, self.shape, v)
-        return v, np.empty((len(g), 0), g.dtype), None
+        return v, self._constants[0], None
 
 
 bind = Kernel
@@ -87,13 +99,14 @@ def _plans(shape: Sequence[int], rated: bool) -> tuple[int, int, int]:
     return math.prod(shape[:-1]), 1, shape[-1]
 
 
+def _as_plans(shape: tuple[int, int, int], *alike: ndarray) -> Sequence[ndarray]:
+    return alike if alike[0].shape == shape else [each.reshape(shape) for each in alike]
+
+
 def _average(g: ndarray, codes: ndarray, shape: tuple[int, int, int], out: ndarray) -> None:
-    values, face = (
-        np.ascontiguousarray(g).reshape(shape),
-        np.ascontiguousarray(codes).reshape(shape),
-    )
+    arrays = _as_plans(shape, np.ascontiguousarray(g), np.ascontiguousarray(codes), out)
     seconds = shape[1] * shape[2] * g.itemsize * 2e-10
-    threads.run(rate_limits.adjoint, shape[0], seconds, values, face, out.reshape(shape))
+    threads.run(rate_limits.adjoint, shape[0], seconds, *arrays)
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
