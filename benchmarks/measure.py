@@ -157,11 +157,13 @@ class _Attempt:
 
     once: Callable[[], object]
     first: Score
+    threads: int
+    """What a serial peer's time is divided by."""
 
     def score(self, duration: float) -> Score:
         scale = 1e6 / self.first.samples
         seconds = median_seconds(self.once, duration, self.first.microseconds / scale)
-        return replace(self.first, microseconds=seconds * scale)
+        return replace(self.first, microseconds=seconds * scale / self.threads)
 
 
 def _attempt(run: Run, name: str, answer: Answer, peer_name: str, effort: float) -> _Attempt:
@@ -176,7 +178,8 @@ def _attempt(run: Run, name: str, answer: Answer, peer_name: str, effort: float)
     outputs, seconds = timed(once)
     errors = errors_from(answer, *workload.join(outputs))
     setting = f"{peer.effort_name}={effort:g}"
-    return _Attempt(once, Score(setting, samples, 1e6 * seconds / samples, *errors))
+    threads = torch.get_num_threads() if peer.is_serial else 1
+    return _Attempt(once, Score(setting, samples, 1e6 * seconds / samples, *errors), threads)
 
 
 def errors_from(answer: Answer, x: ArrayLike, gradient: ArrayLike) -> tuple[float, float]:

@@ -119,6 +119,23 @@ class Problems(Points):
         return ConicForm(A, np.ascontiguousarray(b), int(equal.sum()), self.cones.sizes)
 
 
+class Inequality(NamedTuple):
+    """`|x| ≤ 1`, and `I + Σ xᵢ Fᵢ` positive semidefinite."""
+
+    F: Array
+
+    def conic(self, triangle: tuple[NDArray[np.intp], ...]) -> tuple[sparse.csc_array, Array]:
+        """`A` and `b`: the box's rows, and then these entries of the matrix."""
+        (i, j), box = triangle, np.eye(len(self.F))
+        A = np.vstack([box, -box, -(self.F[:, i, j] * np.where(i == j, 1, np.sqrt(2))).T])
+        return sparse.csc_array(A), np.r_[np.ones(2 * len(box)), i == j]
+
+
+@dataclass(frozen=True)
+class Inequalities(Points):
+    inequality: Inequality
+
+
 def to_dense(A: Matrix) -> Array:
     return A if isinstance(A, np.ndarray) else A.toarray()
 

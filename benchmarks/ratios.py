@@ -61,6 +61,7 @@ TARGETS = (
     Target("thrust", MOREAU, 3),
     Target("correlation", (EIGH,), 1 / 30),
     Target("correlation-large", (EIGH,), 1 / 30),
+    Target("inequality", ("clarabel",), 0.2),
     Target("grid", MOREAU, 3),
 )
 COMPILED_METHODS = ("dykstra", "fast_forward", "hybrid")

@@ -42,6 +42,7 @@ TINY = {
     "friction": {"batch": 4},
     "thrust": {"batch": 2, "steps": 6},
     "correlation": {"batch": 2, "size": 4},
+    "inequality": {"batch": 4},
     "battery": {"steps": 48},
 }
 BRIEF = ["--batch", "3", "--duration", "0"]

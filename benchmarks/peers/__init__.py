@@ -1,4 +1,4 @@
-"""The other differentiable layers, and the form in which each meets each workload.
+"""The other layers and solvers, and the form in which each meets each workload.
 
 Each has a module whose `prepare(problems, effort, **settings)` does the set-up and returns a pass.
 """
@@ -31,6 +31,7 @@ class Peer:
 
     It has no form for a workload that it cannot state, or that is far too large for it. It counts
     if its error is within `tolerance`. If it `is_always_exact`, its efforts are in no order.
+    One that `is_serial` has its time divided by the number of threads.
     """
 
     package: str
@@ -40,6 +41,7 @@ class Peer:
     settings: dict[str, object] = field(default_factory=dict)
     tolerance: float = PEER_TOLERANCE
     is_always_exact: bool = False
+    is_serial: bool = False
 
     def reason_to_skip(self, workload: str, patient: bool) -> str | None:
         if find_spec(self.package) is None:
@@ -148,6 +150,9 @@ PEERS = {
             "small": _pinet(280, 0.05, 25),
             "single": _pinet(30, 0.05, 25),
         },
+    ),
+    "clarabel": Peer(
+        "clarabel", "tol", TOLERANCES, {"inequality": Form(None, 1e-2)}, is_serial=True
     ),
     "entmax": Peer(
         "entmax", "k", (4, 8, 16, 32, 64), {"sparsemax": Form(None, 4)}, is_always_exact=True

@@ -23,7 +23,8 @@ WORKLOADS: dict[str, Callable[..., Workload]] = {
     "thrust": applications.thrust,
     "correlation": applications.correlation,
     "correlation-large": partial(applications.correlation, batch=1, size=200),
+    "inequality": applications.inequality,
     "grid": applications.grid,
     "battery": applications.battery,
 }
-CURVED = ("portfolio", "friction", "thrust", "correlation", "correlation-large")
+CURVED = ("portfolio", "friction", "thrust", "correlation", "correlation-large", "inequality")

@@ -8,8 +8,9 @@ from scipy import sparse as sp
 
 import torch_dykstra as td
 from benchmarks.files import read
+from benchmarks.oracles import inequality as by_scs
 from benchmarks.oracles import structured
-from benchmarks.problems import Cones, Points, Problems, differences
+from benchmarks.problems import Cones, Inequalities, Inequality, Points, Problems, differences
 from benchmarks.workloads.workload import Workload
 
 TURNOVER = 0.2
@@ -115,6 +116,18 @@ def correlation(seed: int, batch: int = 32, size: int = 30) -> Workload:
     diagonal = sp.eye_array(size**2, format="csr")[:: size + 1]
     sets = [td.PositiveSemidefinite(), td.Hyperplanes(diagonal, 1.0, ndim=2)]
     return Workload.uncut(sets, points, oracle=structured.correlation)
+
+
+def inequality(seed: int, batch: int = 64, size: int = 6, order: int = 4) -> Workload:
+    """Variables in a box, under one linear matrix inequality."""
+    rng = np.random.default_rng(seed)
+    F = np.triu(rng.uniform(-1, 1, (size, order, order)))
+    F += np.triu(F, 1).swapaxes(1, 2)
+    z, cotangent = rng.standard_normal((2, batch, size))
+    rows, identity = torch.tensor(F).flatten(1).T, np.eye(order).ravel()
+    matrix = td.Preimage(td.PositiveSemidefinite(), rows, identity, shape=(order, order))
+    problems = Inequalities(z, cotangent, Inequality(F))
+    return Workload.uncut([td.Box(-1.0, 1.0), matrix], problems, oracle=by_scs.reference)
 
 
 def grid(seed: int, path: Path, batch: int = 64) -> Workload:
