@@ -7,6 +7,7 @@ That breaks `resize_` and `out=`, and FSDP, which frees a parameter by resizing 
 import ctypes
 import mmap
 from collections.abc import Callable
+from typing import Any
 
 from numpy import ndarray
 from torch import Tensor
@@ -37,7 +38,7 @@ def viewer(like: Tensor) -> Callable[[Tensor], ndarray]:
     The views have its shape. They keep no tensor alive.
     """
     shape, dtype = tuple(like.shape), array(like).dtype
-    memory_at = (ctypes.c_char * like.nbytes).from_address
+    memory_at: Callable[[int], Any] = (ctypes.c_char * like.nbytes).from_address
 
     def view(tensor: Tensor) -> ndarray:
         if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):
