@@ -58,12 +58,13 @@ def project(
     arena, is_shared = new_arena(), len(matrix) == 1
     work = new_working_set(arena, height, width, lower.shape[1] > 0, is_shared and len(z) > 1)
     state, wanted = new_state(arena, work), floats(arena, work.constraints)
+    flags = pointer_to(queue, 0)
     if is_shared:
         take_matrix(work, samples(matrix)[0])
     if is_shared and len(z) > 1:
         for p in range(len(common)):
             wanted[p] = common[p]
-        share(work, wanted, queue)
+        share(work, wanted, flags)
     for b in claim(queue):
         if not is_shared:
             take_matrix(work, samples(matrix)[b])
@@ -78,8 +79,8 @@ def project(
         added = -1
         if _pose(work, state):
             _guess(work, state, y)
-            is_plain = _start(work, state, wanted, pointer_to(common, 0), len(common), queue)
-            added = solve(work, state, is_plain, on_face, tol, queue)
+            is_plain = _start(work, state, wanted, pointer_to(common, 0), len(common), flags)
+            added = solve(work, state, is_plain, on_face, tol, flags)
         is_sound = _report_point(work, state, samples(x)[b], y)
         if not on_face:
             _report_face(work, state, held, pinned)
@@ -145,7 +146,7 @@ def _guess(work: WorkingSet, state: State, multipliers: Pointer) -> None:
 
 @step
 def _start(
-    work: WorkingSet, state: State, wanted: Pointer, common: Pointer, count: int, queue: ndarray
+    work: WorkingSet, state: State, wanted: Pointer, common: Pointer, count: int, queue: Pointer
 ) -> bool:
     """Make members of the constraints that have sides. Returns whether no entry starts pinned."""
     for p in range(work.constraints):

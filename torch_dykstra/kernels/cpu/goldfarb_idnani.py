@@ -9,7 +9,6 @@ next round regains. No step passes through the size of a multiplier, which a dis
 from typing import NamedTuple
 
 import numpy as np
-from numpy import ndarray
 
 from .acceptance import EPS, aim, is_noise, is_stationary, meets, row_holds
 from .jit import inline, step
@@ -132,7 +131,7 @@ def _most_violated(work: WorkingSet, state: State) -> int:
 
 
 @step
-def _crash_start(work: WorkingSet, state: State, queue: ndarray) -> None:
+def _crash_start(work: WorkingSet, state: State, queue: Pointer) -> None:
     """Add violated rows without watching the multipliers, which is cheap and mostly right."""
     counts = work.counts
     for j in range(counts[SIZE]):
@@ -206,7 +205,7 @@ def _add_constraint(work: WorkingSet, state: State, p: int) -> bool:
 
 
 @step
-def _drop_constraints(work: WorkingSet, state: State, queue: ndarray) -> None:
+def _drop_constraints(work: WorkingSet, state: State, queue: Pointer) -> None:
     """Those that pull rather than push, the strongest first."""
     while not stopped(queue):
         place, least = -1, 0.0
@@ -289,7 +288,7 @@ def _begin_round(work: WorkingSet, state: State) -> None:
 
 @step
 def solve(
-    work: WorkingSet, state: State, is_plain: bool, lenient: bool, tol: float, queue: ndarray
+    work: WorkingSet, state: State, is_plain: bool, lenient: bool, tol: float, queue: Pointer
 ) -> int:
     """Go on from the working set. Returns how many constraints were added, or -1 for giving up.
 

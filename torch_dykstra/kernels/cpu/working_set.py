@@ -8,7 +8,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import ndarray
 
 from .jit import inline, step
 from .pointers import Arena, Pointer, Table, floats, integers, new_table
@@ -99,7 +98,7 @@ def take_matrix(work: WorkingSet, matrix: Pointer) -> None:
 
 
 @step
-def share(work: WorkingSet, common: Pointer, queue: ndarray) -> None:
+def share(work: WorkingSet, common: Pointer, queue: Pointer) -> None:
     """Factorise, once, the rows that every sample holds, and leave them out of later updates."""
     admit(work, common, queue)
     first, last = 0, work.constraints
@@ -227,7 +226,7 @@ def append(work: WorkingSet, p: int, pivot: float) -> None:
 
 
 @step
-def admit(work: WorkingSet, wanted: Pointer, queue: ndarray) -> None:
+def admit(work: WorkingSet, wanted: Pointer, queue: Pointer) -> None:
     """Append the wanted rows that are independent."""
     # Rows that are close to the span wait, since each would spoil the pivots after it.
     least, waiting = 1e-3, True
