@@ -188,7 +188,7 @@ def test_a_thread_that_outlives_the_main_one():
 
 USE_THE_WHEEL = """
 import sys
-sys.modules.update(dict.fromkeys(["lightning", "matplotlib", "tqdm", "daqp", "clarabel", "cvxpy"]))
+sys.modules.update(dict.fromkeys(["lightning", "matplotlib", "tqdm", "daqp", "cvxpy"]))
 import torch, torch_dykstra as td
 assert td.__file__.startswith(sys.argv[1]), td.__file__
 z = torch.tensor([[10.0], [0.0]], requires_grad=True)
