@@ -29,26 +29,32 @@ def cpu_features() -> str:
 def keep_on_disk(compiled: Any, subfolder: str) -> None:
     """Cache a function, if its source can be read."""
     with suppress(RuntimeError, OSError, *_MOVED):
-        from numba.core import caching
+        from numba.core.caching import FunctionCache
 
         function = compiled.py_func
         source, name = function.__code__.co_filename, f"{function.__module__}.{function.__name__}"
-        places: list[Any] = [caching.InTreeCacheLocator, caching.UserWideCacheLocator]
-        if getattr(numba.config, "CACHE_DIR", ""):
-            places.insert(0, caching.UserProvidedCacheLocator)
+        chosen = ["UserProvided"] if getattr(numba.config, "CACHE_DIR", "") else []
+        places = map(_locator, [*chosen, "InTree", "UserWide"])
         folders = [Path(place(function, source).get_cache_path(), subfolder) for place in places]
-        keeper = _cache_with_any_folder(caching.FunctionCache)(function)
+        keeper = _cache_with_any_folder(FunctionCache)(function)
         if hasattr(keeper, "_cache_file"):
             keeper._cache_file = Store(folders, name, Path(source))
             compiled._cache = keeper
 
 
+def _locator(kind: str) -> Any:
+    """What finds one kind of cache folder. Numba 0.61 has private names for them."""
+    from numba.core import caching
+
+    return getattr(caching, f"{kind}CacheLocator", None) or getattr(caching, f"_{kind}CacheLocator")
+
+
 @cache
 def _cache_with_any_folder(base: Any) -> type:
     """Numba's own will not read a folder that it cannot write to."""
-    from numba.core.caching import InTreeCacheLocator
+    in_tree = _locator("InTree")
 
-    class Locator(InTreeCacheLocator):
+    class Locator(in_tree):  # type: ignore[misc, valid-type]
         def ensure_cache_path(self) -> None:
             pass
 
