@@ -1,6 +1,6 @@
 """Block-diagonal matrices, which act on a batch of vectors, with a block for each sample."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy import ndarray
@@ -50,12 +50,23 @@ def repeated(matrix: sparse.csr_array, count: int) -> sparse.csr_array:
     return block_diagonal([(values, rows_of(matrix), matrix.indices)], matrix.shape)
 
 
-def block(matrix: sparse.csc_array, sample: int, count: int) -> sparse.csc_array:
+class Block(NamedTuple):
+    """What Clarabel reads of a CSC matrix. Making SciPy's would take a fifth of a small solve."""
+
+    data: list[float]
+    indices: list[int]
+    indptr: list[int]
+    shape: tuple[int, int]
+    has_canonical_format: bool = True
+
+
+def block(matrix: sparse.csc_array, sample: int, count: int) -> Block:
     height, width = matrix.shape[0] // count, matrix.shape[1] // count
     starts = matrix.indptr[sample * width : (sample + 1) * width + 1]
     entries = slice(starts[0], starts[-1])
-    rows = matrix.indices[entries] - sample * height
-    return sparse.csc_array((matrix.data[entries], rows, starts - starts[0]), (height, width))
+    parts = matrix.data[entries], matrix.indices[entries] - sample * height, starts - starts[0]
+    data, indices, indptr = (part.tolist() for part in parts)
+    return Block(data, indices, indptr, (height, width))
 
 
 def peak(vectors: ndarray) -> ndarray:

@@ -5,6 +5,7 @@ Vectors are `(batch, rows)`. A matrix acts on the flat batch, and so is block di
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -47,81 +48,90 @@ class Cones(NamedTuple):
         return np.concatenate(parts)
 
 
-class Projection(NamedTuple):
-    """Its Jacobian is `blocks + basis diag(weights) basisᵀ`, so that a long cone stays sparse."""
+class Jacobian(NamedTuple):
+    """`blocks + basis diag(weights) basisᵀ`, so that a long cone stays sparse."""
 
-    point: ndarray
     blocks: sparse.csr_array
     basis: sparse.csr_array
     weights: ndarray
 
 
+@lru_cache(8)
 def triangle(order: int) -> tuple[ndarray, ndarray, ndarray]:
     """The entries that stand for a symmetric matrix, and the factors that keep its norm."""
     rows, columns = np.tril_indices(order)
     return rows, columns, np.where(rows == columns, 1.0, math.sqrt(2))
 
 
-def project_on_dual(cones: Cones, w: ndarray) -> Projection:
-    places = np.arange(w.size, dtype=np.int64).reshape(w.shape)
-    point, diagonal = w.copy(), np.zeros(w.shape)
-    diagonal[:, : cones.zero] = 1
-    signed = slice(cones.zero, cones.linear)
-    point[:, signed], diagonal[:, signed] = w[:, signed].clip(min=0), w[:, signed] > 0
-    blocks, basis, weights = [(diagonal, places, places)], [], [np.zeros(0)]
-    for is_matrix, size, rows in _runs(cones):
-        length = size * (size + 1) // 2 if is_matrix else size
-        members, at = w[:, rows].reshape(-1, length), places[:, rows].reshape(-1, length)
-        if is_matrix:
-            nearest, jacobian = _semidefinite(members, size)
-            blocks.append((jacobian, at[:, :, None], at[:, None]))
+def project_on_dual(cones: Cones, w: ndarray) -> ndarray:
+    point = w.clip(min=0)
+    point[:, : cones.zero] = w[:, : cones.zero]
+    for order, length, rows in _runs(cones):
+        members = w[:, rows].reshape(-1, length)
+        if order:
+            (i, j, factors), (values, vectors) = triangle(order), _of_matrices(members, order)
+            matrices = (vectors * values.clip(min=0)[:, None]) @ vectors.swapaxes(1, 2)
+            nearest = matrices[:, i, j] * factors
         else:
-            nearest, across, vectors, extra = _second_order(members)
-            columns = sum(map(len, weights)) + np.arange(extra.size, dtype=np.int64).reshape(
-                -1, 2, 1
-            )
-            diagonal[:, rows] = across.repeat(length).reshape(len(w), -1)
-            basis.append((vectors, at[:, None], columns))
-            weights.append(extra.ravel())
+            values, vectors = _of_second_order(members)
+            nearest = (values.clip(min=0)[..., None] * vectors).sum(1) / math.sqrt(2)
         point[:, rows] = nearest.reshape(len(w), -1)
-    rank = sum(map(len, weights))
-    matrices = assembled(blocks, (w.size, w.size)), assembled(basis, (w.size, rank))
-    return Projection(point, *matrices, np.concatenate(weights))
+    return point
 
 
-def _runs(cones: Cones) -> Iterator[tuple[bool, int, slice]]:
-    """Neighbours of one kind and size, which are projected on together."""
-    end = cones.linear
-    for is_matrix, sizes in enumerate((cones.second_order, cones.semidefinite)):
-        for size, members in groupby(sizes):
-            length = size * (size + 1) // 2 if is_matrix else size
-            start, end = end, end + length * len(list(members))
-            yield bool(is_matrix), size, slice(start, end)
+def jacobian(cones: Cones, w: ndarray) -> Jacobian:
+    """Of `project_on_dual`."""
+    places, diagonal = np.arange(w.size, dtype=np.int64).reshape(w.shape), np.zeros(w.shape)
+    diagonal[:, : cones.linear] = w[:, : cones.linear] > 0
+    diagonal[:, : cones.zero] = 1
+    blocks, basis, weights = [(diagonal, places, places)], [], np.zeros(0)
+    for order, length, rows in _runs(cones):
+        members, at = w[:, rows].reshape(-1, length), places[:, rows].reshape(-1, length)
+        if order:
+            blocks.append((_matrix_jacobians(members, order), at[:, :, None], at[:, None]))
+            continue
+        # It has one eigenvalue across the cone, and another along each of two vectors.
+        values, vectors = _of_second_order(members)
+        across = _divided_difference(values[:, :1], values[:, 1:])
+        diagonal[:, rows] = across.repeat(length).reshape(len(w), -1)
+        columns = len(weights) + np.arange(values.size, dtype=np.int64)
+        basis.append((vectors, at[:, None], columns.reshape(-1, 2, 1)))
+        weights = np.append(weights, (values > 0) - across)
+    square, tall = (w.size, w.size), (w.size, len(weights))
+    return Jacobian(assembled(blocks, square), assembled(basis, tall), weights)
 
 
-def _second_order(w: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
-    """The point, the Jacobian's eigenvalue across the cone, and the two vectors with another."""
+def _runs(cones: Cones) -> Iterator[tuple[int, int, slice]]:
+    """Neighbours of one kind and size: the order of a matrix or else 0, its rows, and all theirs."""
+    orders, end = [*[0] * len(cones.second_order), *cones.semidefinite], cones.linear
+    for (order, length), members in groupby(zip(orders, cones.sizes(), strict=True)):
+        start, end = end, end + length * len(list(members))
+        yield order, length, slice(start, end)
+
+
+def _of_second_order(w: ndarray) -> tuple[ndarray, ndarray]:
+    """Two eigenvalues and two unit vectors, as for a matrix."""
     height, norm = w[:, :1], np.linalg.norm(w[:, 1:], axis=1, keepdims=True)
-    eigenvalues = np.hstack([height + norm, height - norm])
     axis = w[:, 1:] / np.where(norm > 0, norm, 1)
     vectors = np.insert(np.stack([axis, -axis], 1), 0, 1, 2) / math.sqrt(2)
-    point = (eigenvalues.clip(min=0)[..., None] * vectors).sum(1) / math.sqrt(2)
-    across = _divided_difference(eigenvalues[:, :1], eigenvalues[:, 1:])
-    return point, across, vectors, (eigenvalues > 0) - across
+    return np.hstack([height + norm, height - norm]), vectors
 
 
-def _semidefinite(w: ndarray, order: int) -> tuple[ndarray, ndarray]:
-    """The point, and its Jacobian."""
+def _of_matrices(w: ndarray, order: int) -> tuple[ndarray, ndarray]:
+    """The eigenvalues and eigenvectors."""
     i, j, factors = triangle(order)
-    matrix = np.zeros((len(w), order, order))
-    matrix[:, i, j] = np.nan_to_num(w / factors, posinf=0, neginf=0)
-    values, vectors = np.linalg.eigh(matrix)
-    point = (vectors * values.clip(min=0)[:, None]) @ vectors.swapaxes(1, 2)
+    matrices = np.zeros((len(w), order, order))
+    matrices[:, i, j] = np.where(np.isfinite(w), w / factors, 0)
+    return np.linalg.eigh(matrices)
+
+
+def _matrix_jacobians(w: ndarray, order: int) -> ndarray:
+    (i, j, factors), (values, vectors) = triangle(order), _of_matrices(w, order)
     left, right = vectors[:, i], vectors[:, j]
     pairs = left[..., i] * right[..., j] + left[..., j] * right[..., i]
     pairs *= np.outer(factors, factors) / 2
     ratios = _divided_difference(values[:, i], values[:, j])
-    return point[:, i, j] * factors, (pairs * ratios[:, None]) @ pairs.swapaxes(1, 2)
+    return (pairs * ratios[:, None]) @ pairs.swapaxes(1, 2)
 
 
 def _divided_difference(a: ndarray, b: ndarray) -> ndarray:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ...kernels.cpu import symbolic, threads
 from ...kernels.cpu.tasks import stopped
-from .blocks import block
+from .blocks import Block, block
 from .cones import Cones
 from .program import Point, Program
 
@@ -90,26 +90,22 @@ def _settings(tolerance: float, iterations: int) -> Any:
 
 
 def _solver(
-    P: sparse.csc_array,
-    q: ndarray,
-    A: sparse.csc_array,
-    b: ndarray,
-    cones: Cones,
-    entropy: ndarray,
-    settings: Any,
+    P: Block, q: ndarray, A: Block, b: ndarray, cones: Cones, entropy: ndarray, settings: Any
 ) -> Any:
     kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
     kinds += map(clarabel.SecondOrderConeT, cones.second_order)
     kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite)
     (entries,), width = entropy.nonzero(), len(q)
-    if count := len(entries):
-        # x log x ≤ t just when (-t, x, 1) is in the exponential cone.
-        first = 3 * np.arange(count, dtype=np.int64)
-        places = np.r_[first, first + 1], np.r_[width + first // 3, entries]
-        rows = sparse.csc_array((np.repeat([1.0, -1.0], count), places), (3 * count, width + count))
-        P.resize(width + count, width + count)
-        A.resize(len(b), width + count)
-        A, b = sparse.vstack([A, rows], format="csc"), np.r_[b, np.tile([0.0, 0.0, 1.0], count)]
-        q = np.r_[q - entropy, entropy[entries]]
-        kinds += [clarabel.ExponentialConeT()] * count
-    return clarabel.DefaultSolver(P, q.tolist(), A, b.tolist(), kinds, settings)
+    if not (count := len(entries)):
+        return clarabel.DefaultSolver(P, q.tolist(), A, b.tolist(), kinds, settings)
+    # x log x ≤ t just when (-t, x, 1) is in the exponential cone.
+    first = 3 * np.arange(count, dtype=np.int64)
+    places = np.r_[first, first + 1], np.r_[width + first // 3, entries]
+    rows = sparse.csc_array((np.repeat([1.0, -1.0], count), places), (3 * count, width + count))
+    hessian, matrix = (sparse.csc_array(each[:3], each.shape) for each in (P, A))
+    hessian.resize(width + count, width + count)
+    matrix.resize(len(b), width + count)
+    matrix = sparse.vstack([matrix, rows], format="csc")
+    q, b = np.r_[q - entropy, entropy[entries]], np.r_[b, np.tile([0.0, 0.0, 1.0], count)]
+    kinds += [clarabel.ExponentialConeT()] * count
+    return clarabel.DefaultSolver(hessian, q, matrix, b, kinds, settings)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ...kernels.cpu import threads
-from .blocks import Entries, assembled, rows_of, scaled
-from .cones import Projection
+from .blocks import Entries, assembled, rows_of
+from .cones import Jacobian
 from .program import Program
 
 _PIVOT = 0.1
 """The diagonal stays the pivot while it is this part of its column's largest entry."""
-_SECONDS = 1e-6
-"""Roughly, for each entry of the matrix."""
+_SECONDS, _FILL = 3e-7, 300
+"""Roughly, for each entry of the matrix; and how many times longer fill can make that."""
 
 
 class Weights(NamedTuple):
@@ -27,25 +27,65 @@ class Weights(NamedTuple):
     """How an active row yields to a change of its multiplier."""
 
 
-def newton_step(
-    program: Program,
-    J: sparse.csr_array,
-    projection: Projection,
-    weights: Weights,
-    force: ndarray,
-    miss: ndarray,
-    is_wanted: ndarray,
-) -> tuple[ndarray, ndarray]:
-    """Solves, for `dv` and `dy`, with `J` and `G` the Jacobians of the rows and the projection:
+class _Factor(NamedTuple):
+    """Of some samples' equations, each divided by its size."""
 
-        (H + proximal) dv + Aᵀ dy = -force
-        (G + pull) J dv - ((I - G) κ + give) dy = miss
+    equations: ndarray
+    scales: ndarray
+    matrix: sparse.csc_array
+    lu: SuperLU
 
-    Each of `G`'s terms of rank one gets an unknown of its own, so that a long cone stays sparse.
+
+class NewtonSystem:
+    """With `J` the Jacobian of the rows, and `G` that of the projection, the equations are
+
+    (H + proximal) dv + Aᵀ dy = -force
+    (G + pull) J dv - ((I - G) κ + give) dy = miss
     """
-    (P, _, entropy, A, _, _), (_, G, basis, eigenvalues) = program, projection
-    n, m, rank, kappa = force.size, miss.size, len(eigenvalues), weights.kappa.ravel()
-    GJ, along, i, k = G @ J, (basis.T @ J).tocoo(), rows_of(G), rows_of(basis)
+
+    def __init__(
+        self, program: Program, J: sparse.csr_array, G: Jacobian, weights: Weights, wanted: ndarray
+    ) -> None:
+        matrix, self.owners = _matrix(program, J, G, weights)
+        self.factors = self._factorised(matrix, np.flatnonzero(wanted))
+
+    def solve(self, force: ndarray, miss: ndarray) -> tuple[ndarray, ndarray]:
+        """`dv` and `dy`. They are NaN for a sample that was not wanted, or is singular."""
+        n, m = force.size, miss.size
+        goal = np.concatenate([-force.ravel(), miss.ravel(), np.zeros(len(self.owners) - n - m)])
+        move = np.full(len(goal), np.nan)
+        for equations, scales, matrix, lu in self.factors:
+            right = goal[equations] * scales
+            first = lu.solve(right)
+            move[equations] = first + lu.solve(right - matrix @ first)
+        return move[:n].reshape(force.shape), move[n : n + m].reshape(miss.shape)
+
+    def _factorised(self, matrix: sparse.csr_array, samples: ndarray) -> list[_Factor]:
+        equations, found = np.flatnonzero(np.isin(self.owners, samples)), []
+        part = matrix if len(equations) == len(self.owners) else matrix[equations][:, equations]
+        # By their sums, so that a dense row is the last choice of pivot.
+        scales = 1 / np.bincount(rows_of(part), abs(part.data), len(equations))
+        unit = part.tocsc()
+        unit.data *= scales[unit.indices]
+
+        def work(_: ndarray) -> None:
+            found.append(splu(unit, diag_pivot_thresh=_PIVOT))
+
+        try:
+            threads.run(work, 1, _SECONDS * unit.nnz, overrun=_FILL)
+        except (RuntimeError, MemoryError):  # One singular block must not spoil the others.
+            halves = np.array_split(samples, 2) if len(samples) > 1 else []
+            return [factor for half in halves for factor in self._factorised(matrix, half)]
+        return [_Factor(equations, scales, unit, found[0])]
+
+
+def _matrix(
+    program: Program, J: sparse.csr_array, jacobian: Jacobian, weights: Weights
+) -> tuple[sparse.csr_array, ndarray]:
+    """Also each equation's sample. Each term of rank one in `G` gets an unknown of its own."""
+    (P, q, entropy, A, b, _), (G, basis, eigenvalues) = program, jacobian
+    n, m, rank, kappa = q.size, b.size, len(eigenvalues), weights.kappa.ravel()
+    GJ, i = G @ J, rows_of(G)
     # Subtracting first keeps `give`, which is tiny, from being lost beside κ.
     complement = (G.data - (i == G.indices)) * kappa[G.indices]
     on_rows = -weights.give.ravel() - kappa * (G.diagonal() == 0)
@@ -58,36 +98,15 @@ def newton_step(
         (GJ.data, n + rows_of(GJ), GJ.indices),
         (weights.pull.flat[rows_of(J)] * J.data, n + rows_of(J), J.indices),
         (complement, n + i, n + G.indices),
-        (basis.data * eigenvalues[basis.indices], n + k, n + m + basis.indices),
-        (along.data, n + m + along.row, along.col),
-        (basis.data * kappa[k], n + m + basis.indices, n + k),
     ]
-    samples = np.arange(len(force), dtype=np.int64)
-    owners = np.r_[samples.repeat(force.shape[1]), samples.repeat(miss.shape[1]), places[:rank]]
-    owners[n + m + basis.indices] = owners[n + k]
-    goal = np.r_[-force.ravel(), miss.ravel(), np.zeros(rank)]
-    move = _solved(assembled(parts, (len(goal), len(goal))), goal, owners, samples[is_wanted])
-    return move[:n].reshape(force.shape), move[n : n + m].reshape(miss.shape)
-
-
-def _solved(matrix: sparse.csr_array, goal: ndarray, owners: ndarray, samples: ndarray) -> ndarray:
-    """For the blocks of these samples. One that is singular gets NaN."""
-    (chosen,), solution = np.isin(owners, samples).nonzero(), np.zeros(len(goal))
-    part = matrix if len(chosen) == len(goal) else matrix[chosen][:, chosen]
-    # By their sums, so that a dense row is the last choice of pivot.
-    scales = 1 / np.bincount(rows_of(part), abs(part.data), len(chosen))
-    unit, right = scaled(part, scales, np.ones(len(chosen))).tocsc(), goal[chosen] * scales
-
-    def work(_: ndarray) -> None:
-        factor = splu(unit, diag_pivot_thresh=_PIVOT)
-        first = factor.solve(right)
-        solution[chosen] = first + factor.solve(right - unit @ first)
-
-    try:
-        threads.run(work, 1, _SECONDS * unit.nnz, overrun=100)
-    except (RuntimeError, MemoryError):
-        if len(samples) > 1:
-            first, second = np.array_split(samples, 2)
-            return _solved(matrix, goal, owners, first) + _solved(matrix, goal, owners, second)
-        solution[chosen] = np.nan
-    return solution
+    samples = np.arange(len(q), dtype=np.int64)
+    owners = np.concatenate([samples.repeat(q.shape[1]), samples.repeat(b.shape[1]), places[:rank]])
+    if rank:
+        along, k = (basis.T @ J).tocoo(), rows_of(basis)
+        parts += [
+            (basis.data * eigenvalues[basis.indices], n + k, n + m + basis.indices),
+            (along.data, n + m + along.row, along.col),
+            (basis.data * kappa[k], n + m + basis.indices, n + k),
+        ]
+        owners[n + m + basis.indices] = owners[n + k]
+    return assembled(parts, (len(places), len(places))), owners

@@ -14,9 +14,9 @@ from numpy import ndarray
 from ...kernels.cpu.acceptance import EPS, ROUNDING
 from .blocks import peak, times
 from .conditions import Conditions
-from .cones import project_on_dual
+from .cones import jacobian, project_on_dual
 from .interior import Guess
-from .newton_system import Weights, newton_step
+from .newton_system import NewtonSystem, Weights
 from .program import Point, Program
 
 _EXACT = 64 * EPS
@@ -50,13 +50,14 @@ class _Residuals(NamedTuple):
 
 def polish(program: Program, start: Point, is_wanted: ndarray, steps: int) -> Point:
     """The best point that was reached. Its multipliers are exactly 0 on the slack constraints."""
+    is_wanted = is_wanted & np.isfinite(np.hstack(start[:2])).all(1)
     if not (steps and is_wanted.any()):
         return start
     newton = _Newton(program, start, is_wanted)
     newton.aim_at_complementarity()
     best, idle = newton.point(), np.zeros(len(is_wanted), np.int64)
     least = last = np.full(len(is_wanted), np.inf)
-    for _ in range(steps):
+    for count in range(steps):
         has_settled = newton.choose_face()
         _, _, error, norm = residuals = newton.residuals()
         is_better = newton.going & (error < least)
@@ -70,7 +71,9 @@ def polish(program: Program, start: Point, is_wanted: ndarray, steps: int) -> Po
             break
         is_slow = has_settled & (norm > np.maximum(_SLOW * last, _EXACT)) & (norm < 2 * last)
         newton.softness[is_slow] *= _SLOW
-        newton.step(residuals)
+        if count:  # From a good start, the first matrix serves for a second step.
+            newton.linearise_on_face()
+        newton.step(residuals.force, residuals.miss)
         last = norm
     return best
 
@@ -96,7 +99,7 @@ class _Newton:
         self.is_signed = self.is_linear & (place >= cones.zero)
         self.is_active = np.ones(s.shape, bool)
         self.v = np.where(self.conditions.is_logarithm, np.log(x.clip(min=1e-300)), x)
-        self.going = is_wanted & np.isfinite(np.hstack([self.v, self.y])).all(1)
+        self.going = is_wanted.copy()
 
         # The program is in its own units, so a point that is far below 1 is only noise.
         self.length, self.strength = (peak(each).clip(min=1e-3) for each in (x, self.y))
@@ -117,21 +120,21 @@ class _Newton:
         return Point(x, self.y.copy(), self.program.b - times(self.program.A, x))
 
     def aim_at_complementarity(self) -> None:
-        if not self.has_ratio.any():
-            return
         self.rows = self.conditions.rows(self.v)
-        shifted = np.where(self.has_ratio, 1, self.kappa * self.y - self.rows.slack)
-        self.projection = project_on_dual(self.program.cones, shifted)
-        miss = np.where(self.has_ratio, self.rows.slack, self._natural_residual())
+        self.shifted = np.where(self.has_ratio, 1, self.kappa * self.y - self.rows.slack)
+        self.nearest = project_on_dual(self.program.cones, self.shifted)
         give = np.where(self.has_ratio, self.ratio, self.proximal * self.unit)
-        self._move(np.zeros(give.shape), give, self.conditions.force(self.v, self.y)[0], miss)
+        self._linearise(np.zeros(give.shape), give)
+        miss = np.where(self.has_ratio, self.rows.slack, self.kappa * self.y - self.nearest)
+        self.step(self.conditions.force(self.v, self.y)[0], miss)
 
     def choose_face(self) -> ndarray:
         """Returns the samples whose active set has not changed."""
         cones, before = self.program.cones, self.is_active
         self.rows = self.conditions.rows(self.v)
-        self.projection = project_on_dual(cones, self.kappa * self.y - self.rows.slack)
-        self.is_active = cones.largest(abs(self.projection.point)) > 0
+        self.shifted = self.kappa * self.y - self.rows.slack
+        self.nearest = project_on_dual(cones, self.shifted)
+        self.is_active = cones.largest(abs(self.nearest)) > 0
         self.is_active[:, : cones.zero] = True
         self.y = np.where(self.is_active, self.y, 0)
         while self._clear_noise():
@@ -140,7 +143,8 @@ class _Newton:
 
     def residuals(self) -> _Residuals:
         force, force_terms = self.conditions.force(self.v, self.y)
-        miss = np.where(self.is_linear, self.is_active * self.rows.slack, self._natural_residual())
+        natural = self.kappa * self.y - self.nearest
+        miss = np.where(self.is_linear, self.is_active * self.rows.slack, natural)
         terms = self.rows.terms + ~self.is_linear * self.kappa * abs(self.y)
         terms = self.program.cones.largest(terms)
         errors = [force / force_terms, self._broken(miss) / terms, self.is_signed & (self.y < 0)]
@@ -151,20 +155,19 @@ class _Newton:
         miss[abs(miss) <= 2 * EPS * terms] = 0
         return _Residuals(force, miss, error, norm)
 
-    def step(self, residuals: _Residuals) -> None:
+    def linearise_on_face(self) -> None:
         damping = np.where(self.has_ratio, _DAMPING, self.proximal) * self.softness
         pull = (self.is_signed & ~self.is_active) * damping * self.kappa / self.ratio
-        self._move(pull, self.is_active * damping * self.ratio, residuals.force, residuals.miss)
+        self._linearise(pull, self.is_active * damping * self.ratio)
 
-    def _move(self, pull: ndarray, give: ndarray, force: ndarray, miss: ndarray) -> None:
-        proximal = self.proximal * self.softness / self.unit
-        weights = Weights(self.kappa, proximal, pull, give)
-        linearised = self.program, self.rows.jacobian, self.projection, weights
-        dv, dy = newton_step(*linearised, force, miss, self.going)
-        self.v, self.y = self.v + dv, self.y + dy
+    def step(self, force: ndarray, miss: ndarray) -> None:
+        going, (dv, dy) = self.going[:, None], self.system.solve(force, miss)
+        self.v, self.y = self.v + np.where(going, dv, 0), self.y + np.where(going, dy, 0)
 
-    def _natural_residual(self) -> ndarray:
-        return self.kappa * self.y - self.projection.point
+    def _linearise(self, pull: ndarray, give: ndarray) -> None:
+        weights = Weights(self.kappa, self.proximal * self.softness / self.unit, pull, give)
+        G = jacobian(self.program.cones, self.shifted)
+        self.system = NewtonSystem(self.program, self.rows.jacobian, G, weights, self.going)
 
     def _broken(self, miss: ndarray) -> ndarray:
         return np.where(self.is_signed & ~self.is_active, self.rows.slack.clip(max=0), miss)
@@ -172,12 +175,13 @@ class _Newton:
     def _clear_noise(self) -> bool:
         """Zero what is only rounding in a condition that fails, since it has no other scale."""
         conditions, (slack, terms, _) = self.conditions, self.rows
+        in_x = (self.v != 0) & (abs(self.v) < _NOISE * self.length) & ~conditions.is_logarithm
+        in_y = (self.y != 0) & (abs(self.y) < _NOISE * self.strength)
         force, force_terms = conditions.force(self.v, self.y)
         rows = 1.0 * (self.is_linear & (abs(self._broken(slack)) > ROUNDING * terms))
         entries = 1.0 * (abs(force) > ROUNDING * force_terms)
         blamed = times(conditions.transposed_sizes, rows) + times(conditions.curvatures, entries)
-        in_x = (blamed > 0) & ~conditions.is_logarithm & (abs(self.v) < _NOISE * self.length)
-        in_y = (times(conditions.sizes, entries) > 0) & (abs(self.y) < _NOISE * self.strength)
-        has_changed = self.v[in_x].any() or self.y[in_y].any()
+        in_x &= blamed > 0
+        in_y &= times(conditions.sizes, entries) > 0
         self.v, self.y = np.where(in_x, 0, self.v), np.where(in_y, 0, self.y)
-        return bool(has_changed)
+        return bool(in_x.any() or in_y.any())
