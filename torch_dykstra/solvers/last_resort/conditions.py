@@ -10,11 +10,13 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from .blocks import rows_of, times
+from .blocks import peak, rows_of, times
 from .program import Program
 
 _NEVER = 1e30
 """The logarithmic slack of a row that nothing can break."""
+_TINY = 1e-4
+"""Of the largest entry."""
 
 
 class Rows(NamedTuple):
@@ -35,6 +37,15 @@ class Conditions:
         self.is_balance = times(self.sizes, 1.0 * self.is_logarithm) > 0
         self.is_balance &= times(self.sizes, 1.0 * ~self.is_logarithm) == 0
         self.is_balance[:, cones.linear :] = False
+
+    def v(self, x: ndarray, y: ndarray) -> ndarray:
+        """Clarabel stops far short of a tiny entry's logarithm, which the multipliers give."""
+        if not self.is_logarithm.any():
+            return x
+        _, q, entropy, *_ = self.program
+        seen, wished = np.log(x.clip(min=1e-300)), -(q + times(self.transposed, y)) / entropy
+        is_tiny = x < _TINY * peak(x)
+        return np.where(self.is_logarithm, np.where(is_tiny, np.fmin(seen, wished), seen), x)
 
     def x(self, v: ndarray) -> ndarray:
         return np.where(self.is_logarithm, np.exp(v), v) if self.is_logarithm.any() else v

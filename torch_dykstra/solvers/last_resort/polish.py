@@ -98,16 +98,18 @@ class _Newton:
         self.is_linear = place < cones.linear
         self.is_signed = self.is_linear & (place >= cones.zero)
         self.is_active = np.ones(s.shape, bool)
-        self.v = np.where(self.conditions.is_logarithm, np.log(x.clip(min=1e-300)), x)
+        self.v = self.conditions.v(x, self.y)
         self.going = is_wanted.copy()
 
         # The program is in its own units, so a point that is far below 1 is only noise.
         self.length, self.strength = (peak(each).clip(min=1e-3) for each in (x, self.y))
         self.unit = np.where(peak(program.entropy) > 0, 1.0, self.length / self.strength)
         """Of `s / y`."""
-        # A balance of entries that Clarabel sees as 0 has no ratio to go by.
+        # A balance has no ratio to go by if it is far from even, or if Clarabel sees it as 0.
+        self.rows = self.conditions.rows(self.v)
         terms = times(self.conditions.sizes, abs(x)) + abs(program.b)
-        self.has_ratio = self.is_signed & (~is_balance | (terms > 10 * _UNSEEN * self.length))
+        is_seen = (terms > 10 * _UNSEEN * self.length) & (abs(self.rows.slack) < 1)
+        self.has_ratio = self.is_signed & (~is_balance | is_seen)
         slack = np.where(is_balance, 2 * s / terms, s)
         ratio = np.where(self.has_ratio, np.nan_to_num(slack / self.y / self.unit), 1)
         self.ratio = self.unit * ratio.clip(1 / _WIDEST, _WIDEST)
@@ -120,7 +122,6 @@ class _Newton:
         return Point(x, self.y.copy(), self.program.b - times(self.program.A, x))
 
     def aim_at_complementarity(self) -> None:
-        self.rows = self.conditions.rows(self.v)
         self.shifted = np.where(self.has_ratio, 1, self.kappa * self.y - self.rows.slack)
         self.nearest = project_on_dual(self.program.cones, self.shifted)
         give = np.where(self.has_ratio, self.ratio, self.proximal * self.unit)

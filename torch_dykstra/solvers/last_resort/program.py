@@ -93,7 +93,10 @@ def with_entropy(program: Program, logits: ndarray, is_zero: ndarray) -> Program
     idle = np.pad(is_zero, padding)
     P = sparse.diags_array(1.0 * idle.ravel(), format="csr")
     A = scaled(program.A, np.ones(program.b.shape), ~idle)
-    return program._replace(P=P, q=q, entropy=entropy, A=A)
+    # A row that is left as 0 ≤ 0 has no interior.
+    is_void = (np.diff(A.indptr) == 0).reshape(program.b.shape) & (program.b == 0)
+    is_void[:, : program.cones.zero] = is_void[:, program.cones.linear :] = False
+    return program._replace(P=P, q=q, entropy=entropy, A=A, b=program.b + is_void)
 
 
 def _matrix_parts(orders: list[int], start: int, size: int) -> list[sparse.csr_array]:
