@@ -75,7 +75,10 @@ def adjoint(
 def cycle(problem: Problem, settings: Settings, options: Options, *more: Any) -> list[Tensor]:
     """`dykstra.run`, on a device if a kernel takes the problem, and otherwise on the host."""
     if _FUSED_CYCLE.applies(problem, settings, options, *more):
-        return _FUSED_CYCLE.solve(problem, settings, options, *more)
+        found = _FUSED_CYCLE.solve(problem, settings, options, *more)
+        # A device's word that the sets are empty is checked on the host.
+        if settings.unwatched or not any_set(found[4] == Status.INFEASIBLE):
+            return found
     if host.is_needed(problem):
         return host.run(dykstra.run, problem, options, settings, *more)
     return dykstra.run(problem, options, settings, *more)

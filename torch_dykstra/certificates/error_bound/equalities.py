@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...linalg.dense import svdvals
 from ...linalg.maps import LinearMap
 from ...linalg.samples import EPS
 from .region import Region
@@ -58,7 +59,7 @@ def _chosen_rows(rows: LinearMap, chosen: Tensor) -> LinearMap:
 def _spectrum(matrix: Tensor) -> Tensor:
     """A lower bound on the least singular value above rounding, and how many there are."""
     broken = ~matrix.isfinite().flatten(1).all(-1, keepdim=True)
-    values = torch.linalg.svdvals(matrix.nan_to_num(0.0, 0.0, 0.0))
+    values = svdvals(matrix.nan_to_num(0.0, 0.0, 0.0))
     values = values - (max(matrix.shape[1:]) + 8) * EPS * values[:, :1].clamp(min=1)
     least, rank = values.where(values > 0, math.inf).amin(-1), (values > 0).sum(-1)
     return torch.stack([least, rank], -1).masked_fill(broken, math.nan)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...linalg.dense import eigvalsh
 from ...linalg.maps import LinearMap
 from ...linalg.samples import EPS
 from ...mirror import Geometry
@@ -63,7 +64,7 @@ def _least_eigenvalue(hessian: LinearMap, rounding: Tensor) -> Tensor:
     scales = diagonal.rsqrt()
     scaled = hessian.dense(size) * scales[:, None] * scales[..., None]
     error = (rounding + 4 * size * EPS) * largest(scaled.abs().sum(-1))
-    value = torch.linalg.eigvalsh(scaled.nan_to_num(0.0, 0.0, 0.0))[:, :1] - error
+    value = eigvalsh(scaled.nan_to_num(0.0, 0.0, 0.0))[:, :1] - error
     return least.fmax(value * diagonal.amin(-1, keepdim=True))
 
 

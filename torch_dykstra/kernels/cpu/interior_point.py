@@ -55,10 +55,8 @@ def new_barrier(system: System) -> Barrier:
 
 
 @step
-def begin(
-    system: System, cones: ndarray | None, barrier: Barrier, length: float, force: float
-) -> int:
-    """List the inequalities, with slacks and forces of these sizes. Returns where they end."""
+def begin(system: System, cones: ndarray | None, barrier: Barrier) -> int:
+    """List the inequalities, with slacks and forces of about 1. Returns where they end."""
     program, point, image = system.program, barrier.point, barrier.image
     kkt.multiply(system, point, image)
     k = system.pattern.size
@@ -68,10 +66,8 @@ def begin(
                 room = bound - sign * (point[i] if i < system.pattern.width else image[i])
                 pinning = -sign * (image[i] + program.linear[i]) if i < system.pattern.width else 0
                 barrier.owner[k], barrier.sign[k], barrier.bound[k] = i, sign, bound
-                barrier.slack[k] = max(room, length)
-                barrier.force[k] = max(
-                    length * force / barrier.slack[k], pinning if room == 0 else 0.0
-                )
+                barrier.slack[k] = max(room, 1.0)
+                barrier.force[k] = max(1 / barrier.slack[k], pinning if room == 0 else 0.0)
                 k += 1
     for beyond in range(k, k + LANES):
         barrier.slack[beyond] = barrier.force[beyond] = np.nan
@@ -81,8 +77,8 @@ def begin(
             for i in range(start, end):
                 barrier.slack[i], barrier.force[i] = image[i] - program.lower[i], 0.0
             norm = math.sqrt(soc.tail_dot(barrier.slack, barrier.slack, start, end))
-            barrier.slack[start] = max(barrier.slack[start], norm + max(norm, length))
-            barrier.force[start] = length * force / barrier.slack[start]
+            barrier.slack[start] = max(barrier.slack[start], norm + max(norm, 1.0))
+            barrier.force[start] = 1 / barrier.slack[start]
     return k
 
 

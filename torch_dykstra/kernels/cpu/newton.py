@@ -28,7 +28,8 @@ from .tasks import claim
 _CONVERGED, _MAX_CYCLES = int(Status.CONVERGED), int(Status.MAX_CYCLES)
 _INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)
 _NOT_FINITE = int(Status.NOT_FINITE)
-_MOST_STEPS = 150
+_MOST_STEPS = 60
+"""Of the interior-point method: two of Clarabel's solves, to which a sample then goes."""
 _FIRST_GAP = 1e-5
 """The relative gap at which the active set is first guessed."""
 _SMALL = 1e-2
@@ -264,8 +265,8 @@ def _minimise(work: _Work, cones: ndarray | None, limits: Limits, given: Pointer
     if finish(system, cones, face, limits) == SOLVED:
         return _CONVERGED
     width, size = system.pattern.width, system.pattern.size
-    extent, force, target, short_steps, stalls, status = 1.0, 1.0, _FIRST_GAP, 0, 0, _MAX_CYCLES
-    end = interior_point.begin(system, cones, barrier, extent, force)
+    target, stalls, status = _FIRST_GAP, 0, _MAX_CYCLES
+    end = interior_point.begin(system, cones, barrier)
     delta, rho = kkt.regularisation(system, limits.precision)
     for _ in range(_MOST_STEPS):
         if not kkt.spend(limits):
@@ -287,21 +288,11 @@ def _minimise(work: _Work, cones: ndarray | None, limits: Limits, given: Pointer
             if outcome == SOLVED:
                 return _CONVERGED
             target, stalls = 1e-2 * min(gap, target), stalls + (outcome == STALLED or gap < 1e-22)
+            stalls += 2 * broke_down
         if reach < _SMALL:
             scaling.shorten(system, work.units, reach)
             interior_point.shorten(system, barrier, end, scaling.power_of_two(reach))
             delta, rho = kkt.regularisation(system, limits.precision)
-        # Short steps far from the constraints mean that the start was too small for the answer.
-        short_steps = short_steps + 1 if length < 0.15 and miss > 1e-2 * extent else 0
-        if short_steps == 2 and force < 1e8:
-            extent, force = (
-                10 * max(extent, reach),
-                10 * max(force, largest(barrier.point, width, size)),
-            )
-            short_steps, end = 0, interior_point.begin(system, cones, barrier, extent, force)
-        elif broke_down:
-            delta, rho, target, stalls = 30 * delta, 30 * rho, _FIRST_GAP, stalls + 1
-            interior_point.begin(system, cones, barrier, extent, force)
     _hand_over(system, barrier, end, face)
     return status
 

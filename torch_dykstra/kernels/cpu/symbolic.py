@@ -83,6 +83,11 @@ def cost(rows: ndarray, columns: ndarray, size: int) -> Cost:
     return Cost(entries, float(np.square(counts, dtype=np.float64).sum()))
 
 
+def ordering(rows: ndarray, columns: ndarray, size: int) -> ndarray:
+    """The order of elimination, for another library's factorisation."""
+    return _elimination_tree(rows, columns, size)[0].order
+
+
 def analyse(rows: ndarray, columns: ndarray, size: int) -> tuple[Symbolic, ndarray]:
     """The pattern for these off-diagonal entries, and the place of each in `Factor.values`.
 

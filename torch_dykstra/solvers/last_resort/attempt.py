@@ -74,8 +74,8 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
         judge.as_ray(guess.point)
         judge.as_ray(polish_ray(program, guess, steps))
     if judge.is_open():
-        judge.as_rough_answer(polished)
-        judge.as_rough_answer(guess.point)
+        judge.as_rough_answer(guess.point, is_last_iterate=True)
+        judge.as_rough_answer(polished, is_last_iterate=False)
     return judge.solution(guess.iterations)
 
 

@@ -10,12 +10,13 @@ from scipy import sparse
 
 from ...kernels.cpu import symbolic, threads
 from ...kernels.cpu.tasks import stopped
+from ...memory import spare_memory
 from .blocks import Block, block
 from .cones import Cones
-from .program import Point, Program
+from .program import SMALL, Point, Program
 
-_SMALL = 1000
-"""With no more entries and rows than this, a solve takes little memory and about a second."""
+_BLOCK_BYTES = 64
+"""For each entry of a semidefinite matrix's dense block, in Clarabel's copies of it."""
 
 
 class Guess(NamedTuple):
@@ -41,7 +42,7 @@ def guess(program: Program, tolerance: float, iterations: int) -> Guess:
     def solve(i: int, queue: ndarray) -> None:
         data = block(P, i, count), program.q[i], block(A, i, count), program.b[i]
         solver = _solver(*data, program.cones, program.entropy[i], settings)
-        if width + height > _SMALL:
+        if width + height > SMALL:
             solver.set_termination_callback(lambda _: stopped.py_func(queue))
         answer = solver.solve()
         x[i], y[i], s[i] = answer.x[:width], answer.z[:height], answer.s[:height]
@@ -64,20 +65,17 @@ def guess(program: Program, tolerance: float, iterations: int) -> Guess:
 
 
 def operations(program: Program) -> float:
-    """Of one sample's factorisation, at most. Raises MemoryError if the factor cannot fit."""
+    """Of one sample's factorisation, roughly. Raises MemoryError if the factor cannot fit."""
     width, height = program.q.shape[1], program.b.shape[1]
-    if width + height <= _SMALL:
+    if width + height <= SMALL:
         return (width + height) ** 3 / 3
+    triangles = np.array([k * (k + 1) / 2 for k in program.cones.semidefinite])
+    needed = _BLOCK_BYTES * float(np.sum(triangles**2))
+    spare_memory(needed, f"{len(triangles):,} semidefinite matrices", "Use fewer, or smaller ones")
     P, A = program.P.tocoo(), program.A.tocoo()
-    rows, columns = [P.row % width, width + A.row % height], [P.col % width, A.col % width]
-    end = width + height
-    for order in reversed(program.cones.semidefinite):  # Each has a dense block.
-        size = order * (order + 1) // 2
-        i, j = np.tril_indices(size, -1)
-        end -= size
-        rows, columns = [*rows, end + i], [*columns, end + j]
-    first, second = (np.concatenate(each, dtype=np.int64) for each in (rows, columns))
-    return symbolic.cost(first, second, width + height).operations
+    rows = np.concatenate([P.row % width, width + A.row % max(height, 1)], dtype=np.int64)
+    columns = np.concatenate([P.col % width, A.col % width], dtype=np.int64)
+    return symbolic.cost(rows, columns, width + height).operations + float(np.sum(triangles**3)) / 3
 
 
 def _settings(tolerance: float, iterations: int) -> Any:

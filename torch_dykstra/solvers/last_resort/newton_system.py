@@ -7,13 +7,14 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from ...kernels.cpu import threads
+from ...kernels.cpu import symbolic, threads
 from .blocks import Entries, assembled, rows_of
 from .cones import Jacobian
-from .program import Program
+from .program import SMALL, Program
 
-_PIVOT = 0.1
-"""The diagonal stays the pivot while it is this part of its column's largest entry."""
+_PIVOT, _RELUCTANT_PIVOT = 0.1, 1e-6
+"""The diagonal stays the pivot while it is this part of its column's largest entry. Any other
+pivot adds fill, but with none a sixth of the library problems cannot be polished."""
 _SECONDS, _FILL = 3e-7, 300
 """Roughly, for each entry of the matrix; and how many times longer fill can make that."""
 
@@ -63,13 +64,21 @@ class NewtonSystem:
     def _factorised(self, matrix: sparse.csr_array, samples: ndarray) -> list[_Factor]:
         equations, found = np.flatnonzero(np.isin(self.owners, samples)), []
         part = matrix if len(equations) == len(self.owners) else matrix[equations][:, equations]
+        ordering, pivot = "COLAMD", _PIVOT
+        if len(equations) > SMALL * len(samples):
+            # SuperLU's own orderings fill in, or take minutes, where there are long rows.
+            order = symbolic.ordering(rows_of(part), part.indices.astype(np.int64), len(equations))
+            equations, part = equations[order], part[order][:, order]
+            ordering, pivot = "NATURAL", _RELUCTANT_PIVOT
         # By their sums, so that a dense row is the last choice of pivot.
         scales = 1 / np.bincount(rows_of(part), abs(part.data), len(equations))
         unit = part.tocsc()
         unit.data *= scales[unit.indices]
 
         def work(_: ndarray) -> None:
-            found.append(splu(unit, diag_pivot_thresh=_PIVOT))
+            found.append(
+                splu(unit, ordering, pivot, options={"SymmetricMode": ordering == "NATURAL"})
+            )
 
         try:
             threads.run(work, 1, _SECONDS * unit.nnz, overrun=_FILL)

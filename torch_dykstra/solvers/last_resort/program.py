@@ -10,6 +10,9 @@ from ..cpu.conic import Conic
 from .blocks import assembled, block_diagonal, repeated, scaled, times
 from .cones import Cones, triangle
 
+SMALL = 1000
+"""With no more entries and rows than this, even a dense factor takes little memory or time."""
+
 
 class Point(NamedTuple):
     x: ndarray

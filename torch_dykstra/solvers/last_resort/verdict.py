@@ -67,13 +67,12 @@ class Judge:
             is_unbounded = proves_unbounded(certificate, x, direction)
             self._grant(Status.UNBOUNDED, is_unbounded, x, 0 * y, 0 * self.sides)
 
-    def as_rough_answer(self, point: Point) -> None:
-        """A point that is not near enough stays as the last iterate."""
+    def as_rough_answer(self, point: Point, is_last_iterate: bool) -> None:
         is_active = abs(point.y) > point.s.clip(min=0)
         x, y, _ = self._read(point, is_active & (point.s < _ON_BOUND))
         sides = self._read(point, is_active)[2]
         is_finite = torch.cat([x, y / self.norms], -1).to(self.problem.z).isfinite().all(-1)
-        self._grant(Status.MAX_CYCLES, is_finite, x, y, sides)
+        self._grant(Status.MAX_CYCLES, is_finite & is_last_iterate, x, y, sides)
         is_good = is_finite & is_near(self.certificate, x, y, self.settings.slack)
         self._grant(Status.INACCURATE, is_good, x, y, sides)
 
