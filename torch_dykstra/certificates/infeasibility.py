@@ -37,7 +37,8 @@ def proves_empty(
     left = certificate.push(torch.cat([on_rows, normals], -1))
     left = left.masked_fill(left.abs() <= rounding, 0)
     corner = torch.where(left == 0, x, torch.where(left > 0, lower, upper))
-    margin = max(precision, 64 * EPS) * (terms + _dot(left.abs(), corner.abs()))
+    # A bound counts twice, as a row does by its value and its own bound.
+    margin = max(precision, 64 * EPS) * (terms + 2 * _dot(left.abs(), corner.abs()))
     return gap + _dot(left, corner - x) > margin
 
 
@@ -55,16 +56,21 @@ def _supported(certificate: Certificate, x: Tensor, ray: Tensor) -> tuple[Tensor
     return (outside - point) / lever * (length > 0), point, size + 64 * curved.largest(point)
 
 
-def proves_unbounded(certificate: Certificate, x: Tensor, ray: Tensor) -> Tensor:
-    """Whether the objective falls for ever along `ray`, and no constraint ever objects."""
+def proves_unbounded(
+    certificate: Certificate, x: Tensor, ray: Tensor, precision: float = EPS
+) -> Tensor:
+    """Whether the objective falls for ever along `ray`, and no constraint ever objects.
+
+    A curvature or a slope within a rounding to `precision` counts as none.
+    """
     form, curved, geometry = certificate.form, certificate.curved, certificate.geometry
     ray = ray / ray.abs().amax(-1, keepdim=True)
     ray = ray.masked_fill(~(ray.abs() > 1e-9), 0)
     linear = form.objective.linear
     assert linear is not None
-    falls = _dot(linear, ray) < -1e-9 * _dot(linear.abs(), ray.abs())
+    falls = _dot(linear, ray) < -max(1e-9, 4 * precision) * _dot(linear.abs(), ray.abs())
     terms = _dot(ray.abs(), geometry.terms(ray) - geometry.terms(0 * ray))
-    flat = _dot(ray, geometry.lift(ray)) <= 16 * EPS * terms
+    flat = _dot(ray, geometry.lift(ray)) <= max(16 * EPS, precision) * terms
 
     def recedes(move: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         return (((move <= 1e-11) | upper.isinf()) & ((move >= -1e-11) | lower.isinf())).all(-1)

@@ -42,6 +42,8 @@ class FirstOrder:
         blocks = Problem(problem.objective, [*others, *apart], problem.axes)
         forces = [torch.zeros_like(problem.z) for _ in problem.limits()]
         strict = settings._replace(tol=min(settings.tol, max(_TOLERANCE, 1e-3 * settings.tol)))
+        # It seeks no proof, so it must not excuse a contradiction that the next solver could prove.
+        strict = strict._replace(precision=settings.precision / 2)
         method = ADMM if len(apart) + bool(others) > 1 else Dykstra
         found = run(blocks, Options(max_cycles=budget), strict, forces, False, self.exactly, method)
         return Solution(*found[:6])

@@ -123,8 +123,9 @@ def _reach(
             up = down = far.expand_as(first)
         gap = gap.maximum(-up - down - tol * (up.abs() + down.abs()))
         down = down.maximum(-up)
-        # Each end of the interval is judged on the terms that it was summed from.
-        below, above = tol * (low.abs() + down.abs()), tol * (high.abs() + up.abs())
+        # Each end of the interval is judged on the terms that it was summed from, and the bound.
+        below = tol * (low.abs() + down.abs() + ceiling.abs())
+        above = tol * (high.abs() + up.abs() + floor.abs())
         low, high = low - down, high + up
         gap = gap.maximum(low - ceiling - below).maximum(floor - high - above)
         low, high = low.clamp(floor, ceiling), high.clamp(floor, ceiling)
@@ -200,7 +201,7 @@ def _retrace(
             linked = seeking | pulled | (rise + fall <= 0)
             rising = x - best > (rise - fall) / 2
             x = best.clamp(x - rise, x + fall).clamp(steps[k - 1].low, steps[k - 1].high)
-            seeking = seeking | (held & ~linked)
+            seeking = seeking | (held & (~linked | (touches & (rise + fall <= 0))))
             reach, force, mass = (t.masked_fill(~linked, 0) for t in (reach, force, mass))
         else:
             linked = seeking if tied else torch.zeros_like(seeking)

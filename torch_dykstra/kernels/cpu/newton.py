@@ -226,7 +226,7 @@ def _screen(pattern: Pattern, sample: Programs, precision: float) -> int:
     for i in range(pattern.size):
         if nought != 0 or math.isnan(lower[i]) or math.isnan(upper[i]):
             return _NOT_FINITE
-        rounding = precision if i >= pattern.width else 0.0
+        rounding = 2 * precision if i >= pattern.width else 0.0
         if proves_empty(lower[i] - upper[i], abs(lower[i]) + abs(upper[i]), rounding):
             status = _INFEASIBLE
         if lower[i] == np.inf or upper[i] == -np.inf:
@@ -307,7 +307,7 @@ def _hand_over(system: System, barrier: Barrier, end: int, face: Face) -> None:
 def _certify(
     system: System, cones: ndarray | None, face: Face, barrier: Barrier, precision: float
 ) -> int:
-    margin = max(4 * precision, 1e-11)
+    margin = max(precision, 1e-11)
     if rays.proves_empty(system, cones, face, barrier.point, barrier.move, margin):
         return _INFEASIBLE
     return _UNBOUNDED if rays.proves_unbounded(system, cones, face, barrier.move) else _MAX_CYCLES

@@ -108,7 +108,7 @@ def _diagnose(tiles: Tiles, tile: int, real: Any, tol: float, precision: float) 
     """The status of a tile that has a NaN, or a limit out of reach, if only by rounding."""
     low = high = tiles.x[tile]
     low_terms = high_terms = splat(low, 0)
-    slack, is_known, is_empty = precision + epsilon(low), low == low, abs(low) == np.inf
+    slack, is_known, is_empty = 2 * max(precision, epsilon(low)), low == low, abs(low) == np.inf
     is_missed = is_empty
     for i in range(tile * tiles.steps, (tile + 1) * tiles.steps):
         lower, upper, rise, fall = tiles.lower[i], tiles.upper[i], tiles.rise[i], tiles.fall[i]

@@ -107,6 +107,8 @@ def _gap(system: System, cones: ndarray | None, face: Face, x: Pointer, rounding
             cancels = abs(image[i]) <= rounding * terms[i]
             best = x[i] if cancels else _limit(system, i, -image[i])
             gap, scale = gap + image[i] * best, scale + terms[i] * abs(best)
+            # A bound that takes up the rest is rounded too, and counts twice, as a row does.
+            scale += 0.0 if cancels else 2 * abs(image[i] * best)
         elif ray[i] != 0:
             bound = _limit(system, i, ray[i])
             term = ray[i] * bound if abs(bound) > system.program.residue[i] else abs(ray[i] * bound)

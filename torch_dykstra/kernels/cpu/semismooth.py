@@ -167,6 +167,8 @@ def finish(system: System, cones: ndarray | None, face: Face, limits: Limits) ->
     # Rows that contradict each other send the multipliers to their miss divided by δ.
     runaway = 1e4 * max(largest(face.point, width, size), 1.0) + 1e14 * limits.precision
     delta, rho = kkt.regularisation(system, limits.precision)
+    # Rows share a contradiction. One that costs each more than its precision can be proved.
+    rounding = max(limits.precision, min(limits.tol, 8 * limits.precision))
     last = last_error = np.inf
     primal_move = dual_move = 0.0
     setbacks, stalls, stale, tightened = 0, 0, True, False
@@ -185,9 +187,9 @@ def finish(system: System, cones: ndarray | None, face: Face, limits: Limits) ->
         is_slow, is_stuck = total > 0.1 * last, total > 0.5 * last
         if changes == 0 and turn > 0:
             # What a smaller δ does not remove, the rounding of the data has put there.
-            allowed = max(8 * limits.precision, ROUNDING) if is_stuck and tightened else EXACT
+            allowed = max(rounding, ROUNDING) if is_stuck and tightened else EXACT
             if stalls > 1:
-                allowed = max(limits.tol, 8 * limits.precision)
+                allowed = max(limits.tol, rounding)
             if row <= allowed and entry <= min(allowed, ROUNDING):
                 return SOLVED if _is_resolved(system, face) else LOST
             tightened = is_slow and delta > LAST_DELTA and delta * dual_move > 0.1 * total

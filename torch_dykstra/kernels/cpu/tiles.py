@@ -321,7 +321,8 @@ def _retrace(tiles: Tiles, first: int, count: int) -> None:
             tiles.x[i - 1] = clip(
                 clip(best, x - rise, x + fall), tiles.low[i - 1], tiles.high[i - 1]
             )
-            tiles.code[i - 1] = where(linked, where(seeking, 1, 0), held)
+            carried = touches & (rise + fall <= 0) & (held != 0)
+            tiles.code[i - 1] = where(linked, where(seeking | carried, 1, 0), held)
             forces[tile], masses[tile] = where(linked, force, 0), where(linked, mass, 0)
     for tile in range(count):
         i = first + tile * steps

@@ -104,7 +104,9 @@ class Kernel:
         has_inequalities = self.rows[0].tobytes() != self.rows[1].tobytes()
         self.overrun = _OVERRUN * (_FACTORISATIONS if has_inequalities else 1)
         # Sweeps get about the time of one Newton step.
-        effort = 10 + matrix.factor // matrix.product, settings.max_cycles, settings.slack
+        # Rows share a contradiction here, so half the slack ends where a proof of one begins.
+        slack = max(settings.tol, settings.precision)
+        effort = 10 + matrix.factor // matrix.product, settings.max_cycles, slack
         self.rest = lower.clip(min=0.0), upper, start, *effort
 
     def solve(self, z: ndarray) -> tuple[ndarray, ...]:

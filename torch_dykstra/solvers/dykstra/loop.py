@@ -120,7 +120,25 @@ class Loop:
         # Sets that are empty can throw the iterate to infinity, as a lower bound of +inf does.
         if self.proves and look(self.lost):
             self.status = self.status.masked_fill(self.lost & self._empty, Status.INFEASIBLE)
+        if self.proves and self.settings.slack > self.settings.tol > 0:
+            self._excuse_rounding()
         return self._answer()
+
+    @torch.no_grad()
+    def _excuse_rounding(self) -> None:
+        """On sets that rounding has made empty the increments never rest, though `x` may pass."""
+        unfinished = (self.status == Status.MAX_CYCLES) & (self.cycles >= PROOF) & ~self.lost
+        if look(unfinished):
+            self.rule.tol = torch.full_like(self.rule.tol, self.settings.slack)
+            if isinstance(self.method.beta, Tensor):  # A kernel took the hybrid past its switch.
+                self.method.beta = 1.0
+            beta, sweep = self.method.beta, self.method.cycle(self.state)
+            x, found, met = self.rule.certify(sweep, beta)
+            if self.certified is None:
+                self.certified = self.system.multipliers(self.state.increments)
+            self._accept(unfinished & met, x, found)
+            verdict = Status.FEASIBLE if self.options.method == "map" else Status.CONVERGED
+            self.status = self.status.masked_fill(unfinished & met, verdict)
 
     def _cycle_compiled(self) -> None:
         """The same cycles and verdicts. The kernel pauses for the proof, and then starts over."""
@@ -222,7 +240,7 @@ class Loop:
         It needs the sets in their own dtypes, whose rounding does not make them empty.
         """
         settings = self.settings._replace(
-            start=None, max_cycles=1000, tol=max(self.settings.slack, 1e-9)
+            start=None, max_cycles=1000, tol=max(self.settings.tol, 1e-9)
         )
         found = self.system.exactly(feasibility_of(problem), settings)
         return found.status == Status.INFEASIBLE

@@ -205,10 +205,12 @@ class Rounds:
         all_tolerable, stalled = tolerable.all(-1, keepdim=True), residual >= 0.5 * self.last
         rest = 1e-3 * settings.tol * point.x.abs() + 100 * noise * lagrangian.slope(point)
         at_rest = ((point.x - self.before).abs() <= rest).all(-1, keepdim=True)
+        self._prove_empty(settled & stalled & ~all_tolerable)
         # Rows that rounding made inconsistent leave a residual. At a narrow angle x creeps on too.
         rounded = (
             stalled
-            & all_tolerable
+            & (self.status == Status.MAX_CYCLES)
+            & (residuals.miss <= settings.slack * residuals.terms).all(-1, keepdim=True)
             & at_rest
             & (self.idle >= 2)
             & (self.softness.amin(-1, True) <= 1.5 * _STIFF)
@@ -216,10 +218,9 @@ class Rounds:
         close = residuals.miss <= settings.strict * residuals.terms
         rounded = rounded & close[:, lagrangian.intervals :].all(-1, keepdim=True)
         self._accept(settled & ((residual == 0) | rounded))
-        self._prove_empty(settled & stalled & ~all_tolerable)
         laboured = (self.age >= _LONGEST_ROUND) & stalled
         waste = torch.where(laboured, 6, torch.where(all_tolerable & at_rest, 4, 1))
-        self.idle = self.idle + waste * (settled & (laboured | (residual >= 0.9 * self.last)))
+        self.idle = self.idle + waste * (settled & (laboured | ~(residual < 0.9 * self.last)))
         self.going = (self.status == Status.MAX_CYCLES) & (self.idle < _PATIENCE)
 
         renew = settled & self.going
