@@ -25,7 +25,7 @@ from .linalg.samples import choose, maybe, precise
 from .mirror import STAND_IN, geometry_of
 from .problem import LOGITS, QUADRATIC, Constraint, Interval, Layout, Problem, Rates
 from .solution import ActiveSet, Solution
-from .status import Status
+from .status import Status, is_sound
 
 Operator: TypeAlias = Callable[[Spec, Tensors], Tensors]
 
@@ -117,11 +117,11 @@ def pull_back(
         x = y = g
         if _any(needs, plan.maps):
             x, y, status = rest[-3:]
-            if (sound := _sound(status)) is not None:
+            if (sound := _sound(x, status)) is not None:
                 x, y, v = (choose(sound, each, 0) for each in (x, y, v))
     else:
         *tensors, x, y, status = _detached_unless_nested(rest)
-        if (sound := _sound(status)) is not None:
+        if (sound := _sound(x, status)) is not None:
             tensors, x = cleaned(tensors, sound), choose(sound, x, STAND_IN)
             g, y = choose(sound, g, 0), choose(sound, y, 0)
         v, mu = adjoint((layout, True, h is not None), [g, sides, codes, x, y, *tensors, *aims])
@@ -138,10 +138,11 @@ def pull_back(
     return [each if need else None for each, need in zip(pulled, needs, strict=True)]
 
 
-def _sound(status: Tensor) -> Tensor | None:
+def _sound(x: Tensor, status: Tensor) -> Tensor | None:
     """The samples that are finite, or None if all are known to be."""
-    sound = status != int(Status.NOT_FINITE)
-    return sound if is_opaque(status) or maybe(~sound) else None
+    if not (is_opaque(status) or maybe(status != int(Status.CONVERGED))):
+        return None
+    return is_sound(x, status)
 
 
 def _detached_unless_nested(tensors: Tensors) -> Tensors:

@@ -26,6 +26,8 @@ class ProjectionError(RuntimeError):
 
 _FAILURES = (Status.INFEASIBLE, Status.MAX_CYCLES, Status.UNBOUNDED)
 _REPORTED = (*_FAILURES, Status.INACCURATE)
+_HUGE = 1e154
+"""Beyond this, a square overflows float64."""
 _ADVICE = {
     Status.INFEASIBLE: (
         "the sets have no point in common. Look for crossed bounds, rows that contradict each "
@@ -47,8 +49,11 @@ def needs_report(status: Tensor) -> bool:
     return any_set(status) and any(bool((status == each).any()) for each in _REPORTED)
 
 
-def report(result: Result, options: Options, on_failure: str) -> None:
-    announce(result, _advice(result, options), on_failure, stacklevel=5)
+def report(result: Result, options: Options, on_failure: str, own: str = "") -> None:
+    """`own` names the user's own sets and divergence."""
+    announce(
+        result, _breakdown(result, own) or _advice(result, options, own), on_failure, stacklevel=5
+    )
 
 
 def announce(result: Any, unfinished: str, on_failure: str, stacklevel: int) -> None:
@@ -65,13 +70,28 @@ def announce(result: Any, unfinished: str, on_failure: str, stacklevel: int) -> 
     raise ProjectionError(" ".join(lines), result)
 
 
-def _advice(result: Result, options: Options) -> str:
+def _breakdown(result: Result, own: str) -> str:
+    """What to say if the arithmetic of an unfinished sample broke down."""
+    x = result.x.detach()[result.status == Status.MAX_CYCLES]
+    if own and x.isnan().any():
+        return (
+            f"the user-written {own} made NaN from finite numbers. Look in its methods for a "
+            "division by zero, or a root or logarithm outside its domain"
+        )
+    if (x.double().abs() <= _HUGE).all():
+        return ""
+    remedy = "" if x.dtype == torch.float64 else ", or give it a wider dtype"
+    return f"the answer, or a step towards it, overflows {x.dtype}. Scale the problem down{remedy}"
+
+
+def _advice(result: Result, options: Options, own: str) -> str:
     """It names only what the caller is not already doing, and what could help."""
     ran_out = bool((result.cycles[result.status == Status.MAX_CYCLES] >= options.max_cycles).any())
     remedies = ["raise max_cycles"] * ran_out + ["use method='auto'"] * (options.method != "auto")
     remedies += ["give tol a value above 0" if options.tol == 0 else "loosen tol"]
     if not ran_out and options.method == "auto":
         remedies += ["look for sets that only touch, or that meet at a very narrow angle"]
+    remedies += [f"check that the user-written {own} never makes NaN"] * bool(own)
     cause = "ran out of cycles" if ran_out else "stopped making progress"
     advice = ", or ".join(remedies)
     return (
@@ -97,7 +117,8 @@ class _Report(Routine):
     def compute(self, spec: Spec, inputs: Tensors) -> Tensors:
         x, status, cycles = inputs
         if needs_report(status):
-            report(Result(x.clone(), status.clone(), cycles.clone()), Options(*spec[1:]), spec[0])
+            (on_failure, _, own), options = spec[0].partition(" "), Options(*spec[1:])
+            report(Result(x.clone(), status.clone(), cycles.clone()), options, on_failure, own)
         return [torch.zeros_like(status, dtype=torch.int8, memory_format=torch.contiguous_format)]
 
     def allocate(self, spec: Spec, inputs: Tensors) -> Tensors:
@@ -111,10 +132,12 @@ _REPORT = _Report()
 
 
 def report_later(
-    x: Tensor, status: Tensor, cycles: Tensor, options: Options, on_failure: str
+    x: Tensor, status: Tensor, cycles: Tensor, options: Options, on_failure: str, own: str
 ) -> Tensor:
     """`x`, tied to the report so that no compiler drops it as dead code."""
     if is_onnx_export():  # ONNX can neither raise nor warn.
         return choose(status <= int(Status.FEASIBLE), x, torch.nan)
-    (zeros,) = _REPORT((on_failure, *options.values()), [x.detach(), status, cycles])
+    # One string holds both, so that the programs that earlier releases exported still run.
+    policy = f"{on_failure} {own}" if own else on_failure
+    (zeros,) = _REPORT((policy, *options.values()), [x.detach(), status, cycles])
     return x - zeros[(..., *[None] * (x.ndim - status.ndim))]

@@ -117,8 +117,11 @@ class Mirror(Geometry):
         self.shape = z.shape if batch is None else (*batch, *(view or z.shape[1:]))
         self.pinned = self.lift(z.detach()).isinf() & z.isfinite()
         self.edge = z.detach()
-        foreign = self._call("potential", z.detach()).isnan() & ~self.pinned
-        self.start = self.lift(z.masked_fill(self.pinned, STAND_IN)).masked_fill(foreign, math.nan)
+        self.foreign = self._call("potential", z.detach()).isnan() & ~self.pinned
+        """The entries of `z` outside the domain."""
+        self.start = self.lift(z.masked_fill(self.pinned, STAND_IN)).masked_fill(
+            self.foreign, math.nan
+        )
         self.interior = self.edge.masked_fill(self.pinned, STAND_IN)
 
     def _call(self, method: str, values: Tensor) -> Tensor:

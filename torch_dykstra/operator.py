@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import derivative, onnx
+from . import breakdowns, derivative, onnx
 from .autograd import Gradients, Routine, Spec, Tensors
+from .backends import uses_triton
 from .convexity import check_convex
 from .internals import autograd_available, is_onnx_export, is_traced
 from .linalg.calculus import differentiate
@@ -20,7 +21,8 @@ from .options import Options
 from .problem import QUADRATIC, Problem
 from .solution import ActiveSet, History, Settings, Solution
 from .solvers import choose as table
-from .status import ProjectionWarning, Status
+from .solvers import proximal
+from .status import ProjectionWarning, Status, is_sound
 from .storage import resizable
 
 
@@ -88,8 +90,7 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
     if not z.numel():
         return _empty(given, options, history)
     problem, batch = given.with_one_batch_axis(), z.shape[: -given.axes]
-    if not problem.plain:
-        check_convex(problem.objective)
+    is_rounded = None if problem.plain else check_convex(problem.objective)
     start = [_flat(each, batch) for each in inputs[len(inputs) - starts :]]
     coarsest = precision(inputs[: len(inputs) - starts])
     first = start[0] if start else None
@@ -104,7 +105,10 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
     if cycling:
         found = table.cycle(problem, settings, options, start[1:], history, _exactly)
     else:
-        found = table.solve(problem.without_empty_rows(), settings)
+        found = proximal.solve(problem.without_empty_rows(), settings, is_rounded)
+    # Triton's kernels look for an overflow themselves, as does the host that they fall back on.
+    if not uses_triton(z) or cycling or not hasattr(table.first_solver(problem), "fused"):
+        found = [*found[:4], breakdowns.reviewed(problem, found[0], found[4]), *found[5:]]
     return found if len(batch) == 1 and _are_plain(found) else [_unflat(t, batch) for t in found]
 
 
@@ -264,7 +268,7 @@ def _warn_inexact(unsolved: Tensor) -> None:
 def _unroll(spec: Spec, inputs: Tensors) -> list[Tensor]:
     """The cycles, with autograd watching."""
     outputs = list(_compute(spec, inputs))
-    sound = outputs[4] != Status.NOT_FINITE
+    sound = is_sound(outputs[0], outputs[4])
     if torch.is_grad_enabled() and look(~sound):
         # A NaN in the graph would reach the gradients of shared tensors, so the run is repeated.
         outputs[0] = choose(sound, _compute(spec, derivative.cleaned(inputs, sound))[0], math.nan)

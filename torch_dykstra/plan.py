@@ -7,6 +7,7 @@ edit can leave it stale.
 
 from typing import Any
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -16,6 +17,7 @@ from .backends import uses_device_routes
 from .call import Call
 from .divergences import KL
 from .internals import bare_apply, is_traced, is_transformed
+from .kernels.cpu.overflow import fits_float32
 from .options import Options
 from .problem import LOGITS, Problem
 from .solution import ActiveSet, Settings
@@ -68,6 +70,8 @@ class Plan:
         found = route.kernel.solve(route.array(z))
         if found[4].tobytes() != route.all_clear:
             return None
+        if route.is_narrowed and not fits_float32(found[0].ravel()):
+            return None
         if not (tracking and z.requires_grad):
             return route.tensor(found[0])
         x = _apply_planned(z, (route, found))
@@ -104,6 +108,8 @@ class _Route:
         self.is_flat = self.shape == self.flat
         self.all_clear = bytes(8 * self.flat[0])
         """The bytes of the statuses, if every sample converged."""
+        self.is_narrowed = getattr(kernel, "dtype", np.float64) != self.dtype
+        """Whether the kernel answers in float64, and the caller is owed float32."""
         self.array = viewer(problem.z)
 
     def tensor(self, values: ndarray) -> Tensor:

@@ -21,7 +21,7 @@ from .problem import Problem
 from .sets.base import worst
 from .solution import History, Solution
 from .solvers import host
-from .status import Status, has_point
+from .status import Status, has_point, is_sound
 
 T = TypeVar("T")
 
@@ -141,7 +141,9 @@ class Result:
             bound = (
                 host.run(error_bound, *given) if host.is_needed(given[0]) else error_bound(*given)
             )
-        return bound.masked_fill(~has_point(self.status), math.inf)
+        return bound.masked_fill(
+            ~(has_point(self.status) & is_sound(self.x, self.status)), math.inf
+        )
 
     def _forces(self) -> Sequence[Tensor]:
         """The increment of each bound and rate limit."""

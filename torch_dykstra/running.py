@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from . import failures, operator
+from . import breakdowns, failures, operator
 from .call import Call
 from .internals import break_graph, is_opaque, is_traced, outside_dynamo
 from .operator import Outcome
@@ -20,13 +20,15 @@ from .status import Status
 
 def point(call: Call, options: Options, dtype: torch.dtype) -> Tensor:
     """The answer alone. A failure raises by default."""
-    outcome, on_failure = _run(call, options, None, False), options.on_failure or "raise"
+    outcome, on_failure = _run(call, options, dtype, None, False), options.on_failure or "raise"
     x, _, _, _, status, cycles = outcome.solution
     if on_failure != "ignore":
         if is_opaque(x):
-            x = failures.report_later(x, status, cycles, options, on_failure)
-        elif failures.needs_report(status):
-            failures.report(Result._of(call, outcome, dtype), options, on_failure)
+            return failures.report_later(
+                x.to(dtype), status, cycles, options, on_failure, _names(call)
+            )
+        if failures.needs_report(status):
+            failures.report(Result._of(call, outcome, dtype), options, on_failure, _names(call))
     return x if x.dtype == dtype else x.to(dtype)
 
 
@@ -36,17 +38,21 @@ def diagnosis(
     """The answer as a `Result`. A failure is ignored by default."""
     if not isinstance(history, bool):
         raise TypeError(f"history must be True or False, but got {history!r}")
-    result = Result._of(call, _run(call, options, warm_start, history), dtype)
+    result = Result._of(call, _run(call, options, dtype, warm_start, history), dtype)
     if options.on_failure in ("raise", "warn"):
         x, status, cycles = result.x, result.status, result.cycles
         if is_opaque(x):
-            result.x = failures.report_later(x, status, cycles, options, options.on_failure)
+            result.x = failures.report_later(
+                x, status, cycles, options, options.on_failure, _names(call)
+            )
         elif failures.needs_report(status):
-            failures.report(result, options, options.on_failure)
+            failures.report(result, options, options.on_failure, _names(call))
     return result
 
 
-def _run(call: Call, options: Options, warm_start: Result | None, history: bool) -> Outcome:
+def _run(
+    call: Call, options: Options, dtype: torch.dtype, warm_start: Result | None, history: bool
+) -> Outcome:
     options.check_order(len(call.sets))
     z, own = call.z, _user_written(call)
     if (own or history) and is_traced(z):
@@ -58,7 +64,7 @@ def _run(call: Call, options: Options, warm_start: Result | None, history: bool)
         if not torch.compiler.is_dynamo_compiling():
             raise NotImplementedError(message)
         break_graph(message)
-        return _run_eagerly(call, options, warm_start, history)
+        return _run_eagerly(call, options, dtype, warm_start, history)
     surrogate = options.gradient == "surrogate"
     problem = (
         Call(z.detach(), call.sets, call.divergence, call.linear) if surrogate else call
@@ -67,6 +73,10 @@ def _run(call: Call, options: Options, warm_start: Result | None, history: bool)
         check_tensors_are_known(problem)
     start = () if warm_start is None else _start(warm_start, call, problem, options, history)
     outcome = operator.solve(problem, options, start, history)
+    if dtype != z.dtype:
+        found = outcome.solution
+        status = breakdowns.narrowed(found.x, found.status, dtype)
+        outcome = Outcome(Solution(*found[:4], status, found.cycles), *outcome[1:])
     if not surrogate:
         return outcome
     x, *rest = outcome.solution
@@ -80,6 +90,11 @@ _run_eagerly = outside_dynamo(_run)
 def _user_written(call: Call) -> list[object]:
     own = [each for member in call.sets for each in member._user_written()]
     return own if call.divergence is None else own + call.divergence._user_written()
+
+
+def _names(call: Call) -> str:
+    """Of the user's own classes."""
+    return " or ".join([type(each).__name__ for each in _user_written(call)])
 
 
 def _start(
@@ -121,7 +136,7 @@ def _start(
 def _with_surrogate(x: Tensor, status: Tensor, z: Tensor, axes: int) -> Tensor:
     """`x`, with `I - d dᵀ` as its Jacobian in `z`, where `d` is the unit vector along `z - x`."""
     dims = tuple(range(-axes, 0))
-    sound = (status != int(Status.NOT_FINITE))[(..., *[None] * axes)] & z.isfinite()
+    sound = (status != int(Status.NOT_FINITE))[(..., *[None] * axes)] & (z - x).isfinite()
     away = torch.where(sound, z - x, 0).detach()
     direction = away / length(away.flatten(-axes)).clamp(min=1e-30)[(..., *[None] * (axes - 1))]
     nudge = torch.where(sound, z - z.detach(), 0)

@@ -13,7 +13,7 @@ class Status(IntEnum):
     FEASIBLE = 1
     """The point meets every constraint, but need not be the nearest (`method="map"`)."""
     MAX_CYCLES = 2
-    """The solver stopped before it could vouch for the point."""
+    """The solver stopped before it could vouch for the point, or the point overflowed."""
     INFEASIBLE = 3
     """The sets are proved to have no point in common."""
     NOT_FINITE = 4
@@ -22,6 +22,16 @@ class Status(IntEnum):
     """The objective has no lower bound on the sets (`solve_qp`)."""
     INACCURATE = 6
     """The point of a degenerate problem could not be polished, but passed a looser test."""
+
+
+def is_answer(status: Tensor) -> Tensor:
+    """Where a solver vouches for `x`."""
+    return (status <= int(Status.FEASIBLE)) | (status == int(Status.INACCURATE))
+
+
+def is_sound(x: Tensor, status: Tensor) -> Tensor:
+    """Where the data and `x` are finite, so that a gradient can be."""
+    return (status != int(Status.NOT_FINITE)) & x.isfinite().flatten(status.ndim).all(-1)
 
 
 def has_point(status: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ from ..standard_form import StandardForm
 
 ROUNDING = 1e-12
 """Of a sum, relative to its terms, with room for the conditioning of what produced it."""
+_LARGEST = torch.finfo(torch.float64).max
+"""Terms that overflowed to infinity would excuse anything."""
 
 
 class Certificate:
@@ -68,9 +70,9 @@ class Certificate:
         height, terms = self.form.rows.height, self.geometry.terms(x)
         sizes = torch.cat([y[:, :height].abs(), self.curved.largest(y[:, height:])], -1)
         # Multipliers that grow without end, as they do if the sets do not meet, excuse nothing.
-        most = 1e-7 * terms.amax(-1, keepdim=True)
+        most = 1e-7 * terms.amax(-1, keepdim=True).clamp(max=_LARGEST)
         return (
-            rounding * terms
+            rounding * terms.clamp(max=_LARGEST)
             + (rounding * self.push(sizes, LinearMap.abs)).minimum(most)
             + self.floor
         )
@@ -83,7 +85,8 @@ class Certificate:
         miss = (
             (values - bound).abs().maximum(form.row_lower - values).maximum(values - form.row_upper)
         )
-        return miss, self.sizes.apply(x.abs()) + bound.abs() + form.row_offset
+        terms = self.sizes.apply(x.abs()) + bound.abs() + form.row_offset
+        return miss, terms.clamp(max=_LARGEST)
 
     def shifted(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """`L x + b + κ y` for the curved sets, and κ, which keeps `y` from drowning `x`."""
@@ -100,7 +103,11 @@ class Certificate:
         w, _ = self.shifted(x, y[:, height:])
         miss = curved.largest(curved.values(x) - curved.project(w))
         return torch.cat(
-            [broken, ~(miss <= tol * curved.terms(x) + 64 * EPS * curved.largest(w))], -1
+            [
+                broken,
+                ~(miss <= tol * curved.terms(x).clamp(max=_LARGEST) + 64 * EPS * curved.largest(w)),
+            ],
+            -1,
         )
 
     def _stationary(self, x: Tensor, y: Tensor, tol: float | Tensor, noise: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .. import failures, operator, running
+from .. import breakdowns, failures, operator, running
 from ..arguments import Values, as_tensor, fits
 from ..backends import without_autocast
 from ..call import Call, check_sets
@@ -113,6 +113,7 @@ def fast_gradient(
     except ValueError as error:
         _speak_of_linear(error)
         raise
+    status = breakdowns.narrowed(x, status, dtype)
     result = QuadraticResult(x.to(dtype), status, steps)
     if chosen.on_failure in ("raise", "warn") and failures.needs_report(status):
         failures.announce(result, _OUT_OF_STEPS, chosen.on_failure, stacklevel=3)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends import has_float64, is_reference
+from ..breakdowns import reviewed
 from ..internals import tree_map_only
 from ..problem import Problem
 from ..solution import ActiveSet, Adjoint, Settings, Solution
@@ -34,7 +35,11 @@ class Host:
         return is_needed(problem) and not closed_form.applies(problem)
 
     def solve(self, problem: Problem, settings: Settings) -> Solution:
-        return run(self._solve, problem, settings)
+        return run(self._reviewed, problem, settings)
+
+    def _reviewed(self, problem: Problem, settings: Settings) -> Solution:
+        found = self._solve(problem, settings)
+        return found._replace(status=reviewed(problem, found.x, found.status))
 
     def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
         return run(self._adjoint, problem, active, g, h)

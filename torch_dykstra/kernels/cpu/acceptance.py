@@ -22,9 +22,15 @@ def aim(tol: float) -> float:
 
 
 @inline
+def _is_within(miss: Any, room: Any) -> Any:
+    """Terms that overflowed excuse nothing."""
+    return (abs(miss) <= room) & (room < np.inf)
+
+
+@inline
 def meets(value: Any, bound: Any, terms: Any, tol: Any) -> Any:
     """Whether a row is on a finite bound. `value` is aᵀx, and `terms` is |a|ᵀ|x|."""
-    return abs(value - bound) - tol * (terms + abs(bound)) <= 0
+    return _is_within(value - bound, tol * (terms + abs(bound)))
 
 
 @inline
@@ -40,7 +46,7 @@ def is_stationary(residual: Any, x: Any, terms: Any, tol: Any) -> Any:
 
     For an entry on a bound, it is the part of that residual which the bound cannot carry.
     """
-    return abs(residual) - (tol * abs(x) + ROUNDING * terms) <= 0
+    return _is_within(residual, tol * abs(x) + ROUNDING * terms)
 
 
 @inline

@@ -13,6 +13,9 @@ from ...status import Status
 from .arrays import array, table, tensors
 from .conic import Conic, has_running_sums
 
+_LARGEST = 1e300
+"""Beyond this a row's terms may overflow, so the kernel's word on a point is not taken."""
+
 
 def applies(problem: Problem) -> bool:
     is_quadratic = problem.objective.kind == QUADRATIC
@@ -39,6 +42,8 @@ def solve(problem: Problem, settings: Settings) -> Solution:
         again = newton.solve(conic.layout, conic.widened(settings.precision), conic.count, *limits)
         for first, second in zip(found, again, strict=True):
             first[is_empty] = second[is_empty]
+    is_huge = abs(found.points[:, : conic.width]).max(1) > _LARGEST
+    found.status[is_huge & (found.status == Status.CONVERGED)] = Status.MAX_CYCLES
     has_face = found.status[:, None] <= Status.MAX_CYCLES
     y = np.where(has_face, found.points.take(conic.places, 1) * conic.factors, 0.0)
     sides, rows = np.zeros(y.shape, np.int8), conic.places[: conic.height]

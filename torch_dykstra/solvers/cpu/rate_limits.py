@@ -56,13 +56,19 @@ class Kernel:
         threads.run(
             rate_limits.project, shape[0], self.seconds, points, *self.given, *outputs, status
         )
-        if self.dtype == np.float32 and np.count_nonzero(status) and Status.MAX_CYCLES in status:
-            # Some number is too near to what stands for infinity in float32.
+        if self.dtype == np.float32 and np.count_nonzero(status) and self._is_in_doubt(status):
             wide = Kernel(self.problem.double(), self.settings)
             precise = np.empty(z.shape)
             codes, status = wide.project(z.astype(np.float64), precise)
-            x[:] = precise
+            with np.errstate(over="ignore"):
+                x[:] = precise
+            overflows = ~np.isfinite(x).reshape(len(status), -1).all(1)
+            status[overflows & (status == Status.CONVERGED)] = Status.MAX_CYCLES
         return codes, status
+
+    def _is_in_doubt(self, status: ndarray) -> bool:
+        """A number may be too near to what stands for infinity in float32, or have become it."""
+        return Status.MAX_CYCLES in status or Status.INFEASIBLE in status
 
     def solve(self, z: ndarray) -> tuple[ndarray, ...]:
         x = np.empty(z.shape, self.dtype)
