@@ -72,13 +72,16 @@ def announce(result: Any, unfinished: str, on_failure: str, stacklevel: int) -> 
 
 def _breakdown(result: Result, own: str) -> str:
     """What to say if the arithmetic of an unfinished sample broke down."""
-    x = result.x.detach()[result.status == Status.MAX_CYCLES]
+    unfinished = result.status == Status.MAX_CYCLES
+    x = result.x.detach()[unfinished]
+    z = x if result._evidence is None else result._evidence[0].z[unfinished]
     if own and x.isnan().any():
         return (
             f"the user-written {own} made NaN from finite numbers. Look in its methods for a "
             "division by zero, or a root or logarithm outside its domain"
         )
-    if (x.double().abs() <= _HUGE).all():
+    sizes = torch.cat([x.cpu().double(), z.cpu().double().nan_to_num(0.0, 0.0, 0.0)]).abs()
+    if (sizes <= _HUGE).all():
         return ""
     remedy = "" if x.dtype == torch.float64 else ", or give it a wider dtype"
     return f"the answer, or a step towards it, overflows {x.dtype}. Scale the problem down{remedy}"
