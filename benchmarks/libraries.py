@@ -18,33 +18,24 @@ from benchmarks.measure import Run
 from benchmarks.oracles.conic import clarabel_solver
 from benchmarks.problems import Array
 from benchmarks.report import figure, print_heading, print_notes, print_table, yes_or_no
-from benchmarks.timing import brief_seconds
+from benchmarks.timing import BesideClarabel, brief_seconds
 
 OBJECTIVE_TOLERANCE, CONSTRAINT_TOLERANCE = 1e-5, 1e-6
 # These families' optima are published to few digits.
 ROUGH_NAMES, ROUGH_TOLERANCE = ("hinf", "qap"), 1e-3
-CLIFF_RATIO, CLIFF_SECONDS = 10, 0.05
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(BesideClarabel):
     """`error` is of the objective, and `violation` of the worst constraint. Both are relative."""
+
+    CLIFF_RATIO, CLIFF_SECONDS = 10, 0.05
 
     status: td.Status
     error: float
     violation: float
     verdict: str
     is_polyhedral: bool
-    seconds: float = math.nan
-    clarabel_seconds: float = math.nan
-
-    @property
-    def ratio(self) -> float:
-        return self.seconds / self.clarabel_seconds
-
-    @property
-    def is_cliff(self) -> bool:
-        return self.ratio > CLIFF_RATIO and self.seconds > CLIFF_SECONDS
 
 
 def libraries(run: Run, paths: list[Path]) -> None:
@@ -183,8 +174,4 @@ def _summarise(outcomes: list[Outcome], errors: int) -> None:
     right = [each.status for each in outcomes if each.is_polyhedral and each.verdict == "right"]
     inaccurate = right.count(td.Status.INACCURATE)
     print(f"Of the {len(right)} right polyhedral ones, {inaccurate} are INACCURATE.")
-    print(
-        f"{sum(outcome.is_cliff for outcome in outcomes)} took over {CLIFF_RATIO} times "
-        f"Clarabel's time and over {1e3 * CLIFF_SECONDS:g} ms. The median ratio is "
-        f"{figure(float(np.median([outcome.ratio for outcome in outcomes])))}."
-    )
+    print(Outcome.on_cliffs(outcomes))

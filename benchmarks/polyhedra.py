@@ -16,41 +16,31 @@ from benchmarks.measure import OUR_TOLERANCE, Run
 from benchmarks.oracles.conic import run_clarabel
 from benchmarks.problems import Array, Problems
 from benchmarks.report import figure, print_heading, print_notes, print_table, yes_or_no
-from benchmarks.timing import brief_seconds
+from benchmarks.timing import BesideClarabel, brief_seconds
 from benchmarks.workloads import Workload
 
 # The stored projections come from interior-point solvers, and are no better than this.
 STORED_TOLERANCE = 1e-5
-CLIFF_RATIO = 5
-CLIFF_SECONDS = 0.02
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(BesideClarabel):
     """`error` is relative to the largest magnitude in `z` and `x`. Times are of a forward pass."""
+
+    CLIFF_RATIO, CLIFF_SECONDS = 5, 0.02
 
     status: td.Status
     error: float
     tolerance: float
     finite_gradient: bool
-    seconds: float = np.nan
-    clarabel_seconds: float = np.nan
 
     @property
     def verdict(self) -> str:
         """Running out of cycles is honest. Any other miss claims something untrue."""
         if self.status == td.Status.MAX_CYCLES:
             return "unfinished"
-        is_right = self.status == td.Status.CONVERGED and self.error <= self.tolerance
-        return "right" if is_right else "wrong"
-
-    @property
-    def ratio(self) -> float:
-        return self.seconds / self.clarabel_seconds
-
-    @property
-    def is_cliff(self) -> bool:
-        return self.ratio > CLIFF_RATIO and self.seconds > CLIFF_SECONDS
+        is_answer = self.status in (td.Status.CONVERGED, td.Status.INACCURATE)
+        return "right" if is_answer and self.error <= self.tolerance else "wrong"
 
 
 def polyhedra(run: Run, paths: list[Path]) -> None:
@@ -123,12 +113,8 @@ def _report(run: Run, cases: Iterable[tuple[str, Workload, Array]], tolerance: f
     )
     if outcomes:
         worst = max(outcomes, key=lambda name: outcomes[name].ratio)
-        median = float(np.median([outcome.ratio for outcome in outcomes.values()]))
-        print(
-            f"{sum(outcome.is_cliff for outcome in outcomes.values())} took over {CLIFF_RATIO} "
-            f"times Clarabel's time and over {1e3 * CLIFF_SECONDS:g} ms. The median ratio is "
-            f"{figure(median)}, and the largest {figure(outcomes[worst].ratio)}, on {worst}."
-        )
+        largest = f"The largest is {figure(outcomes[worst].ratio)}, on {worst}."
+        print(Outcome.on_cliffs(outcomes.values()), largest)
 
 
 def _cells(outcome: Outcome) -> list[object]:

@@ -1,16 +1,19 @@
 """How a pass is made and timed."""
 
+import math
 import multiprocessing
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ProcessPoolExecutor
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
 
 import torch
 from numpy.typing import ArrayLike
 
 from benchmarks.problems import Array
+from benchmarks.report import figure
 
 T = TypeVar("T")
 # One forward and one backward pass, which returns `x` and the gradient in `z`.
@@ -55,6 +58,34 @@ def median_seconds(run: Callable[[], object], duration: float, first: float | No
     while len(times) < FEWEST_PASSES or time.perf_counter() < deadline:
         times.append(timed(run)[1])
     return statistics.median(times)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BesideClarabel:
+    """One problem's forward times. A cliff is both far slower than Clarabel, and slow."""
+
+    CLIFF_RATIO: ClassVar[float]
+    CLIFF_SECONDS: ClassVar[float]
+
+    seconds: float = math.nan
+    clarabel_seconds: float = math.nan
+
+    @property
+    def ratio(self) -> float:
+        return self.seconds / self.clarabel_seconds
+
+    @property
+    def is_cliff(self) -> bool:
+        return self.ratio > self.CLIFF_RATIO and self.seconds > self.CLIFF_SECONDS
+
+    @classmethod
+    def on_cliffs(cls, outcomes: Collection["BesideClarabel"]) -> str:
+        median = figure(statistics.median(each.ratio for each in outcomes))
+        return (
+            f"{sum(each.is_cliff for each in outcomes)} took over {cls.CLIFF_RATIO} times "
+            f"Clarabel's time and over {1e3 * cls.CLIFF_SECONDS:g} ms. "
+            f"The median ratio is {median}."
+        )
 
 
 def brief_seconds(run: Callable[[], object]) -> float:

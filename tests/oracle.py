@@ -1,8 +1,9 @@
-"""Independent solvers to test against."""
+"""Solvers to test against, which the library never calls."""
 
-import clarabel
 import daqp
 import numpy as np
+import piqp
+import scipy.optimize
 import scipy.sparse
 
 
@@ -10,7 +11,7 @@ def nearest(z, A, lower, upper):
     """The projection of the vector z onto lower ≤ A x ≤ upper, or None if that set is empty."""
     z, lower, upper = (np.array(v, dtype=float) for v in (z, lower, upper))
     if scipy.sparse.issparse(A):
-        return _by_clarabel(z, scipy.sparse.csr_array(A), lower, upper)
+        return _by_piqp(z, scipy.sparse.csr_array(A), lower, upper)
     A = np.array(A, dtype=float)
     norms = np.linalg.norm(A, axis=1)
     norms[norms == 0] = 1
@@ -18,24 +19,21 @@ def nearest(z, A, lower, upper):
     kinds = np.where(lower == upper, 5, 0).astype(np.intc)
     bounds = np.minimum(upper, 1e30), np.maximum(lower, -1e30)
     x, _, flag, _ = daqp.solve(np.eye(len(z)), -z, A, *bounds, kinds, primal_tol=1e-11)
-    return x if flag == 1 else _by_clarabel(z, scipy.sparse.csr_array(A), lower, upper)
+    return x if flag == 1 else _by_piqp(z, scipy.sparse.csr_array(A), lower, upper)
 
 
-def _by_clarabel(z, A, lower, upper):
-    equal = lower == upper
-    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    rows = scipy.sparse.vstack([A[equal], A[above], -A[below]], format="csc")
-    bounds = np.concatenate([upper[equal], upper[above], -lower[below]])
-    cones = [clarabel.ZeroConeT(equal.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-13
-    identity = scipy.sparse.identity(len(z), format="csc")
-    found = clarabel.DefaultSolver(identity, -z, rows, bounds, cones, settings).solve()
-    if "Infeasible" in str(found.status):
-        return None
-    assert "Solved" in str(found.status), found.status
-    return np.array(found.x)
+def _by_piqp(z, A, lower, upper):
+    equal, A = lower == upper, scipy.sparse.csc_matrix(A)
+    solver, identity = piqp.SparseSolver(), scipy.sparse.identity(len(z), format="csc")
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-12
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-13
+    solver.setup(identity, -z, A[equal], upper[equal], A[~equal], lower[~equal], upper[~equal])
+    if (status := solver.solve()) == piqp.PIQP_SOLVED:
+        return np.array(solver.result.x)
+    rows = scipy.optimize.LinearConstraint(A, lower, upper)
+    is_empty = scipy.optimize.milp(0 * z, constraints=rows, bounds=(-np.inf, np.inf)).status == 2
+    assert is_empty, status
+    return None
 
 
 def limit_rows(steps, width, lower, upper, rise, fall, previous=None):

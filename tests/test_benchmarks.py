@@ -8,13 +8,13 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from public_data import DATA
+from public_data import DATA, files
 from scipy import sparse
 
 import torch_dykstra as td
-from benchmarks import compare, growth, measure, polyhedra, ratios, tradeoff, warm_start
+from benchmarks import compare, growth, libraries, measure, polyhedra, ratios, tradeoff, warm_start
 from benchmarks.cli import main
-from benchmarks.files import read
+from benchmarks.files import read, read_program
 from benchmarks.measure import Run, Score
 from benchmarks.oracles.conic import reference
 from benchmarks.peers import PEERS
@@ -312,14 +312,15 @@ def test_each_polyhedron_gets_its_verdict(tmp_path, capsys):
 
 
 def test_an_unfinished_polyhedron_is_never_right():
-    assert polyhedra.Outcome(td.Status.MAX_CYCLES, 0, 1e-5, True, 1, 1).verdict == "unfinished"
+    assert polyhedra.Outcome(td.Status.MAX_CYCLES, 0, 1e-5, True).verdict == "unfinished"
 
 
 @pytest.mark.parametrize(
     ("ours", "clarabel", "is_cliff"), [(0.5, 0.1, False), (0.51, 0.1, True), (0.02, 1e-4, False)]
 )
 def test_a_cliff_is_both_slower_than_clarabel_and_slow(ours, clarabel, is_cliff):
-    assert polyhedra.Outcome(td.Status.CONVERGED, 0, 1, True, ours, clarabel).is_cliff == is_cliff
+    times = {"seconds": ours, "clarabel_seconds": clarabel}
+    assert polyhedra.Outcome(td.Status.CONVERGED, 0, 1, True, **times).is_cliff == is_cliff
 
 
 def test_each_battery_is_another_draw(monkeypatch, capsys):
@@ -382,3 +383,67 @@ def test_the_public_polyhedra_are_right_with_finite_gradients():
         }
     assert len(outcomes) == 49
     assert not {n: o for n, o in outcomes.items() if o.verdict != "right" or not o.finite_gradient}
+
+
+def program(**changes):
+    """The least x₀ + x₁ for which [[x₀, 1], [1, x₁]] is positive semidefinite, as a file."""
+    arrays = {"q": [1.0, 1.0], "g": [0.0, 1, 1, 0], "objective": 2.0, "lower": [], "upper": []}
+    arrays |= {"box_lower": [-9, -9], "box_upper": [9, 9]}
+    arrays |= {"cone_kinds": ["semidefinite"], "cone_sizes": [2]}
+    for name, dense in {
+        "A": np.zeros((0, 2)),
+        "P": np.zeros((2, 2)),
+        "F": np.eye(4)[:, ::3],
+    }.items():
+        matrix = sparse.csr_array(dense)
+        arrays |= {
+            f"{name}_{part}": getattr(matrix, part) for part in ("data", "indices", "indptr")
+        }
+    file = io.BytesIO()
+    np.savez(file, **{name: a for name, a in (arrays | changes).items() if a is not None})
+    return file.getvalue()
+
+
+def test_each_program_gets_its_verdict(tmp_path, capsys):
+    cases = {
+        "good": (program(), "CONVERGED", "right"),
+        "elsewhere": (program(objective=2.001), "CONVERGED", "**wrong**"),
+        "empty": (program(box_upper=[0.5, 1], objective=np.nan), "INFEASIBLE", "right"),
+    }
+    for name, (contents, _, _) in cases.items():
+        (tmp_path / f"{name}.npz").write_bytes(contents)
+    (tmp_path / "logs.npz").write_bytes(program(cone_kinds=["exponential"], cone_sizes=[4]))
+    main(["--libraries", str(tmp_path)])
+    output = capsys.readouterr().out
+    for name, (_, status, verdict) in cases.items():
+        (row,) = table_rows(output, name)
+        assert (row[2], row[-1]) == (status, verdict)
+    assert "Of 3: 2 right, 0 unfinished, 1 wrong" in output and "cones: logs." in output
+
+
+BAD_PROGRAMS = {
+    "lacks the arrays objective": program(objective=None),
+    "objective must be one number": program(objective=[1, 2]),
+    "but one is 'round'": program(cone_kinds=["round"]),
+    "the cones have 9 rows, but g has 4": program(cone_sizes=[3]),
+    "no 4 × 2 CSR matrix": program(F_indices=[0, 2]),
+}
+
+
+@pytest.mark.parametrize("message", BAD_PROGRAMS)
+def test_a_bad_program_is_named_with_its_fault(tmp_path, capsys, message):
+    (tmp_path / "b.npz").write_bytes(BAD_PROGRAMS[message])
+    complaint = refusal(capsys, "--libraries", tmp_path)
+    assert str(tmp_path / "b.npz") in complaint and message in complaint
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", files("libraries"))
+def test_the_public_programs_are_right(path):
+    stored = read_program(path)
+    if any(cone.kind == "exponential" for cone in stored.cones):
+        pytest.skip("there is no exponential cone")
+    outcome = libraries.judge(path.stem, stored, libraries.solve(stored))
+    assert outcome.verdict == "right"
+    is_degenerate = not outcome.is_polyhedral or path.stem == "lp-etamacro"
+    assert is_degenerate or outcome.status != td.Status.INACCURATE

@@ -20,8 +20,9 @@ def test_a_run_that_was_cut_short_is_told_to_go_on():
     assert cycles == 5 and "Raise max_cycles" in text and "method='auto'" in text
 
 
-def test_a_solve_that_is_stuck_gives_up_and_names_no_option_in_use(route):
-    text, cycles = message([0.3, 2], *TOUCHING)
+def test_a_solve_that_is_stuck_gives_up_and_names_no_option_in_use():
+    with td.backend("torch"):  # It has no last resort, which would call the point INACCURATE.
+        text, cycles = message([0.3, 2], *TOUCHING)
     assert cycles < 200 and "stopped making progress" in text
     assert not any(word in text for word in ("max_cycles", "auto", "float64"))
 

@@ -46,6 +46,10 @@ def _checks() -> Iterator[Check]:
     yield Check("quadratics", [2, 2], [td.Halfspaces(rows, 1)], [1, 0], auxiliary)
     curved = [td.Ball(), td.Halfspaces(rows, 1.4)]
     yield Check("balls and cones", [3, 2.6], curved, [0.8, 0.6])
+    matrix = td.Preimage(
+        td.PositiveSemidefinite(), torch.eye(4)[:, ::3], [0, 1, 1, 0], shape=(2, 2)
+    )
+    yield Check("matrix inequality", [0, 0], [matrix], [1, 1])
     for method in ("dykstra", "fast_forward", "hybrid"):
         yield Check(method, [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5], {"method": method})
     plan = [box, td.RateLimit(1)]
@@ -84,7 +88,7 @@ def _describe() -> None:
     print(
         f"torch_dykstra {td.__version__}, Python {platform.python_version()}, {platform.machine()}"
     )
-    print(", ".join(map(_version, ("torch", "numpy", "scipy", "numba", "triton"))))
+    print(", ".join(map(_version, ("torch", "numpy", "scipy", "numba", "clarabel", "triton"))))
     kernels = f"compiled kernels with {8 * BYTES}-bit vectors"
     cpu = kernels if uses_kernels(torch.empty(0)) else "as TORCH_DYKSTRA_BACKEND says"
     print(f"CPU: {cpu}, on {torch.get_num_threads()} thread(s)")

@@ -74,6 +74,12 @@ def empty_under_kl(n):
     )
 
 
+def matrix_inequalities(n):
+    """The last resort's."""
+    cone = td.Preimage(td.PositiveSemidefinite(), torch.eye(144), shape=(12, 12))
+    return td.project(draw(n, 144), cone, td.Box(-0.5, 0.5))
+
+
 def endless_cycles(n):
     sets = td.Box(-1, 1), td.Halfspaces(draw(2, 3), 0.1)
     return td.solve(draw(3), *sets, method="dykstra", tol=0, max_cycles=n, on_failure="ignore")
@@ -111,6 +117,7 @@ def delay_of_ctrl_c(call, after):
         (distant, 4000),
         (under_kl, 4000),
         (empty_under_kl, 280),
+        (matrix_inequalities, 2000),
         (endless_cycles, 10**9),
     ],
 )

@@ -8,7 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg.maps import LinearMap
 from ..linalg.samples import peak
 from .optimality import Certificate
 
@@ -67,7 +66,6 @@ def _is_nearly_optimal(
     # What its bound holds, as it does a masked entry, excuses nothing else.
     is_free = (room > 0) | (force.abs() <= terms / 2)
     largest = peak(terms * is_free).maximum(peak(push))
-    largest = largest.maximum(_CANCELLED * peak(certificate.push(y.abs(), LinearMap.abs)))
     # A bound takes any force that is too large to leave, and the gap pays for it.
     carried = (force.abs() * room).where(force.abs() > tol * largest[:, None], 0)
     parts = [x * geometry.lift(x), x * geometry.start, _CANCELLED * x.abs() * terms]

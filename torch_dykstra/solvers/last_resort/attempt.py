@@ -68,12 +68,17 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
         guess = guess._replace(point=back.inverse().of_point(guess.point))
 
     judge = Judge(problem, presolved, conic, picker, units, settings)
-    polished = polish(program, guess.point, ~guess.is_empty & ~guess.is_unbounded, steps)
+    is_ray = guess.is_empty | guess.is_unbounded
+    polished = polish(program, guess.point, ~is_ray, steps)
     judge.as_answer(polished)
-    if judge.is_open():
-        judge.as_ray(guess.point)
-        judge.as_ray(polish_ray(program, guess, steps))
-    if judge.is_open():
+    if judge.open().any():
+        # A ray does not show how large x, and so its rounding, would be. A widened solve does.
+        margin = settings.precision * (1 if posing.is_widened else _ROUGH)
+        judge.as_ray(guess.point, margin)
+        judge.as_ray(polish_ray(program, guess, steps), margin)
+    if (is_mistaken := is_ray & judge.open()).any():  # as it is by rows that are nearly parallel
+        judge.as_answer(polish(program, guess.point, is_mistaken, steps))
+    if judge.open().any():
         judge.as_rough_answer(guess.point, is_last_iterate=True)
         judge.as_rough_answer(polished, is_last_iterate=False)
     return judge.solution(guess.iterations)

@@ -102,7 +102,7 @@ def jacobian(cones: Cones, w: ndarray) -> Jacobian:
 
 
 def _runs(cones: Cones) -> Iterator[tuple[int, int, slice]]:
-    """Neighbours of one kind and size: the order of a matrix or else 0, its rows, and all theirs."""
+    """Neighbours of one kind: the order of a matrix or else 0, one's length, and all their rows."""
     orders, end = [*[0] * len(cones.second_order), *cones.semidefinite], cones.linear
     for (order, length), members in groupby(zip(orders, cones.sizes(), strict=True)):
         start, end = end, end + length * len(list(members))

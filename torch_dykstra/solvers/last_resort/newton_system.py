@@ -15,6 +15,8 @@ from .program import SMALL, Program
 _PIVOT, _RELUCTANT_PIVOT = 0.1, 1e-6
 """The diagonal stays the pivot while it is this part of its column's largest entry. Any other
 pivot adds fill, but with none a sixth of the library problems cannot be polished."""
+_OBJECTIVE = 1e-2
+"""Its equations are made lighter: pivoting on them would square the rows' condition number."""
 _SECONDS, _FILL = 3e-7, 300
 """Roughly, for each entry of the matrix; and how many times longer fill can make that."""
 
@@ -48,6 +50,7 @@ class NewtonSystem:
         self, program: Program, J: sparse.csr_array, G: Jacobian, weights: Weights, wanted: ndarray
     ) -> None:
         matrix, self.owners = _matrix(program, J, G, weights)
+        self.unknowns = program.q.size
         self.factors = self._factorised(matrix, np.flatnonzero(wanted))
 
     def solve(self, force: ndarray, miss: ndarray) -> tuple[ndarray, ndarray]:
@@ -72,13 +75,13 @@ class NewtonSystem:
             ordering, pivot = "NATURAL", _RELUCTANT_PIVOT
         # By their sums, so that a dense row is the last choice of pivot.
         scales = 1 / np.bincount(rows_of(part), abs(part.data), len(equations))
+        scales[equations < self.unknowns] *= _OBJECTIVE
         unit = part.tocsc()
         unit.data *= scales[unit.indices]
 
         def work(_: ndarray) -> None:
-            found.append(
-                splu(unit, ordering, pivot, options={"SymmetricMode": ordering == "NATURAL"})
-            )
+            options = {"SymmetricMode": ordering == "NATURAL"}
+            found.append(splu(unit, ordering, pivot, options=options))
 
         try:
             threads.run(work, 1, _SECONDS * unit.nnz, overrun=_FILL)

@@ -33,10 +33,12 @@ _WIDEST, _WIDEST_FOR_SIGNS = 1e14, 1e9
 """Limits on `s / y`. Beyond the second, the rounding of one would outweigh the other."""
 _SLOW = 1e-2
 """A step that leaves more of the residual than this is too damped, by about as much."""
+_LEAST_SOFTNESS = 1e-20
+"""Rows at an angle θ are told apart once the damping is below θ²."""
 _PATIENCE = 3
 """Steps on one face that gain nothing, before a sample is given up."""
-_LOST = 1e8
-"""A residual, relative to the start, from which there is no way back."""
+_LOST = 1e2
+"""From a residual this many times the data, and the first step's, there is no way back."""
 
 
 class _Residuals(NamedTuple):
@@ -56,21 +58,25 @@ def polish(program: Program, start: Point, is_wanted: ndarray, steps: int) -> Po
     newton = _Newton(program, start, is_wanted)
     newton.aim_at_complementarity()
     best, idle = newton.point(), np.zeros(len(is_wanted), np.int64)
-    least = last = np.full(len(is_wanted), np.inf)
+    least = last = too_far = np.full(len(is_wanted), np.inf)
+    # A logarithmic slack is as large as the logits.
+    data = peak(program.q * (program.entropy > 0))[:, 0].clip(min=1)
     for count in range(steps):
         has_settled = newton.choose_face()
         _, _, error, norm = residuals = newton.residuals()
         is_better = newton.going & (error < least)
         for kept, found in zip(best, newton.point(), strict=True):
             kept[is_better] = found[is_better]
-        idle += has_settled & ~(error < least / 2) & ~(norm < last / 2)
+        too_far = too_far if count else _LOST * np.maximum(norm, data)
+        is_stuck = (has_settled | (norm <= _EXACT)) & ~(error < least / 2) & ~(norm < last / 2)
         least = np.where(is_better, error, least)
-        is_done = least <= np.where(idle, ROUNDING, _EXACT)
-        newton.going &= ~is_done & (idle < _PATIENCE) & (norm < _LOST)
+        is_slow = has_settled & (error > ROUNDING) & (norm >= _SLOW * last) & (norm <= 2 * last)
+        idle += is_stuck & ~(is_slow & (newton.softness[:, 0] > _LEAST_SOFTNESS))
+        is_done = least <= np.where(is_stuck, ROUNDING, _EXACT)
+        newton.going &= ~is_done & (idle < _PATIENCE) & (norm < too_far)
         if not newton.going.any():
             break
-        is_slow = has_settled & (norm > np.maximum(_SLOW * last, _EXACT)) & (norm < 2 * last)
-        newton.softness[is_slow] *= _SLOW
+        newton.softness[is_slow] *= np.where(is_stuck, _SLOW**3, _SLOW)[is_slow, None]
         if count:  # From a good start, the first matrix serves for a second step.
             newton.linearise_on_face()
         newton.step(residuals.force, residuals.miss)
@@ -149,12 +155,12 @@ class _Newton:
         terms = self.rows.terms + ~self.is_linear * self.kappa * abs(self.y)
         terms = self.program.cones.largest(terms)
         errors = [force / force_terms, self._broken(miss) / terms, self.is_signed & (self.y < 0)]
-        norm = np.maximum(peak(force) / self.strength, peak(miss) / self.length)[:, 0]
-        error = np.where(np.isfinite(norm), peak(np.nan_to_num(np.hstack(errors)))[:, 0], np.inf)
+        error = peak(np.nan_to_num(np.hstack(errors)))[:, 0]
         # The rounding of a large term would drown the step of a small one.
-        force[abs(force) <= 2 * EPS * force_terms] = 0
-        miss[abs(miss) <= 2 * EPS * terms] = 0
-        return _Residuals(force, miss, error, norm)
+        force[abs(force) < 2 * EPS * force_terms] = 0
+        miss[abs(miss) < 2 * EPS * terms] = 0
+        norm = np.maximum(peak(force) / self.strength, peak(miss) / self.length)[:, 0]
+        return _Residuals(force, miss, np.where(np.isfinite(norm + error), error, np.inf), norm)
 
     def linearise_on_face(self) -> None:
         damping = np.where(self.has_ratio, _DAMPING, self.proximal) * self.softness

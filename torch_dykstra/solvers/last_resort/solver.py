@@ -19,8 +19,9 @@ from ..cpu.newton import is_conic
 from ..newton.presolve import presolve, without_residues
 from .attempt import Posing, attempt
 
-_SMALL_MATRIX, _LARGEST_MATRIX = 16, 100
-"""Orders. Clarabel's step costs the sixth power of one, and the torch method's only the third."""
+_SMALL_MATRIX, _LARGEST_MATRIX = 16, 72
+"""Orders. Clarabel's step costs the sixth power of one, and the torch method's only the third.
+Beyond the second, a step takes seconds, and the set-up is too long deaf to Ctrl-C."""
 
 _POSINGS = (
     Posing(in_own_units=False),

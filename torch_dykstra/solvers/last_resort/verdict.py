@@ -10,10 +10,11 @@ from ...certificates.infeasibility import proves_empty, proves_unbounded
 from ...certificates.nearness import is_near
 from ...certificates.optimality import Certificate
 from ...limits import encode
-from ...linalg.samples import choose, look
+from ...linalg.samples import choose
 from ...problem import Problem
 from ...solution import Settings, Solution
 from ...status import Status
+from ...storage import array
 from ..cpu.conic import Conic
 from ..newton.presolve import Presolved
 from .program import Point
@@ -48,8 +49,8 @@ class Judge:
         self.y = self.x.new_zeros(len(self.x), len(conic.places))
         self.sides = self.x.new_zeros(len(self.x), len(conic.position))
 
-    def is_open(self) -> bool:
-        return look(self.status == Status.MAX_CYCLES)
+    def open(self) -> ndarray:
+        return array(self.status == Status.MAX_CYCLES)
 
     def as_answer(self, point: Point) -> None:
         x, y, sides = self._read(point, point.y != 0)
@@ -57,11 +58,11 @@ class Judge:
         clean, is_optimal = self.certificate.check(x, y, tol)
         self._grant(Status.CONVERGED, is_optimal, clean, y, sides)
 
-    def as_ray(self, point: Point) -> None:
+    def as_ray(self, point: Point, margin: float) -> None:
         certificate, (lower, upper) = self.certificate, self.presolved[2:4]
         direction, y, _ = self._read(point, np.zeros(point.y.shape, bool))
         x = torch.zeros_like(direction).clamp(*certificate.form[1:3])
-        is_empty = proves_empty(certificate, x, y, lower, upper, self.settings.precision)
+        is_empty = proves_empty(certificate, x, y, lower, upper, margin)
         self._grant(Status.INFEASIBLE, is_empty, x, 0 * y, 0 * self.sides)
         if self.problem.objective.linear is not None:
             is_unbounded = proves_unbounded(certificate, x, direction)

@@ -1,0 +1,252 @@
+"""What the fast paths leave: the answers, what is proved of them, and how INACCURATE is told."""
+
+import math
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from networks import random
+from oracle import nearest
+from torch.testing import assert_close
+
+import torch_dykstra as td
+from torch_dykstra import memory
+from torch_dykstra.solvers import choose
+from torch_dykstra.solvers.last_resort import attempt, interior
+from torch_dykstra.solvers.links import AsRows
+
+MASK = torch.finfo(torch.float32).min
+LOGITS = td.KL(log_input=True)
+
+
+def tensor(values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype)
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """The last resort solves first. The rest of the table still gives the gradient."""
+    monkeypatch.setattr(choose, "SOLVERS", (AsRows(choose._LAST_RESORT), *choose.SOLVERS))
+
+
+@pytest.fixture
+def unpolished(monkeypatch):
+    """As on a degenerate problem, Clarabel's own point is all that there is."""
+    monkeypatch.setattr(attempt, "_MOST_STEPS", 0)
+
+
+def inequality(F, offset):
+    order = F.shape[-1]
+    return td.Preimage(td.PositiveSemidefinite(), F.flatten(-2).mT, offset, shape=(order, order))
+
+
+def hyperbola(unit=1.0):
+    """x₀ x₁ ≥ unit², over x ≥ 0."""
+    return inequality(torch.eye(2).double().diag_embed(), tensor([0, unit, unit, 0]))
+
+
+@pytest.mark.parametrize("angle", [1e-6, 1e-8, 1e-10])
+def test_planes_that_are_nearly_parallel(angle):
+    planes = td.Hyperplanes([[1, 0], [1, angle]], [0, angle])
+    assert_close(td.project(tensor([0, 0]), planes), tensor([0, 1]), atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("logits", "last"),
+    [
+        ([-257, 330, -321, 37, -170, 112, -268, -453, 111, 437, 282, 232], [1 / 3] * 3),
+        ([230, -273, -218, 285, -32, 347, -741, 478, -164, -178, -374, 249], [0, 0, 1]),
+    ],
+)
+def test_large_logits_in_order(logits, last):
+    x = td.project(tensor(logits, torch.float32), td.Simplex(), td.Monotone(), divergence=LOGITS)
+    assert_close(x, tensor([0] * 9 + last, torch.float32))
+
+
+@pytest.mark.parametrize(
+    ("scale", "mask"), [(300, None), (1e5, None), (300, -math.inf), (300, MASK)]
+)
+def test_ordered_logits_give_the_softmax_of_their_regression(scale, mask):
+    z, first = scale * random(8, 12), 0 if mask is None else 4
+    expected = torch.zeros_like(z)
+    for row, logits in zip(expected, z[:, first:], strict=True):
+        row[first:] = tensor(scipy.optimize.isotonic_regression(logits.numpy()).x).softmax(0)
+    z[:, :first][:, -1:] = mask or 0
+    x = td.project(z, td.Simplex(), td.Monotone(), divergence=LOGITS)
+    assert_close(x, expected, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_dense_rows_under_huge_logits_are_nearly_a_linear_program(dtype):
+    A, z = random(4, 20).to(dtype), 1e5 * random(24, 20, seed=1).to(dtype)
+    b = A.mean(1) + 0.05
+    x = td.project(z, td.Simplex(), td.Halfspaces(A, b), divergence=LOGITS).double()
+    for point, logits in zip(x[:6], z.double(), strict=False):
+        best = -scipy.optimize.linprog(
+            -logits.numpy(), A.numpy(), b.numpy(), np.ones((1, 20)), 1
+        ).fun
+        # The entropy is at most log 20.
+        assert best - 3.1 <= point @ logits <= best + 0.1
+
+
+def test_an_empty_set_under_kl_is_proved_without_clarabel(monkeypatch):
+    monkeypatch.setattr(interior, "guess", None)
+    rows = td.Halfspaces([[1, 1, 0], [0, 1, 1]], 0.4)
+    result = td.solve(random(3, 3), td.Simplex(), rows, divergence=LOGITS)
+    assert (result.status == td.Status.INFEASIBLE).all()
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+def test_a_matrix_inequality_in_any_unit(unit):
+    # The normal at (2, ½) is along (1, 4).
+    x = td.project(unit * tensor([[0, 0], [1.9, 0.1], [3, 3]]), hyperbola(unit))
+    assert_close(x / unit, tensor([[1, 1], [2, 0.5], [3, 3]]), atol=1e-12, rtol=0)
+
+
+def test_a_matrix_inequality_beside_a_mask_and_a_pressure():
+    z = tensor([1.9, 0.1, MASK, 3e5], torch.float32)
+    sets = td.Part(hyperbola(), [0, 1]), td.Box(0.0, [9, 9, 1, 2e5]), td.Ball(math.inf)
+    assert_close(td.project(z, *sets), tensor([2, 0.5, 0, 2e5], torch.float32))
+
+
+def test_a_lyapunov_inequality():
+    """P ⪰ I and -(AᵀP + PA) ⪰ I, where the unknown matrix need not be symmetric."""
+    A, identity = tensor([[-1, 4], [0, -1]]), torch.eye(2).double()
+    rows = -torch.kron(A.T.contiguous(), identity) - torch.kron(identity, A.T.contiguous())
+    decay = td.Preimage(td.PositiveSemidefinite(1.0), rows, ndim=2, shape=(2, 2))
+    z = random(5, 2, 2)
+    P = td.project(z, td.PositiveSemidefinite(1.0), decay)
+    assert_close(P, P.mT, atol=1e-12, rtol=0)
+    assert torch.linalg.eigvalsh(torch.stack([P, -A.T @ P - P @ A])).min() > 1 - 1e-12
+    # No other sample's answer lies nearer.
+    assert ((z - P)[:, None] * (P - P[:, None])).sum((-2, -1)).max() < 1e-10
+
+
+def test_gradients_through_a_matrix_inequality():
+    def project(z, F, offset):
+        return td.project(z, td.Box(-1.0, 1.0), inequality(F + F.mT, (offset + offset.T).flatten()))
+
+    inputs = 0.5 * random(3), random(3, 2, 2, seed=1), 0.1 * torch.eye(2).double()
+    assert (project(*inputs) - inputs[0].clamp(-1, 1)).abs().max() > 0.1
+    assert torch.autograd.gradcheck(project, [t.requires_grad_() for t in inputs], fast_mode=True)
+
+
+def test_each_sample_of_a_matrix_inequality_has_its_own_fate():
+    z = tensor([[0, 0], [0, 0], [math.nan, 0], [0, 0], [0, 0]]).requires_grad_()
+    lower, upper = [[0], [0], [0], [2], [2]], [[9], [0.999], [9], [2], [1]]
+    result = td.solve(z, hyperbola(), td.Box(lower, upper))
+    assert result.status.tolist() == [0, td.Status.INFEASIBLE, td.Status.NOT_FINITE, 0, 3]
+    assert_close(result.x[[0, 3]], tensor([[1, 1], [2, 2]]), atol=1e-12, rtol=0)
+    assert torch.autograd.grad(result.x.nansum(), z)[0][[0, 1, 3, 4]].isfinite().all()
+
+
+def test_a_semidefinite_program_that_is_unbounded_or_empty():
+    nothing, q = torch.zeros(2, 2).double(), tensor([[1, 4], [-1, 1], [-1, 1]])
+    box = td.Box(upper=[[math.inf] * 2, [math.inf] * 2, [math.inf, -1]])
+    result = td.solve_qp(nothing, q, hyperbola(), box, on_failure="ignore")
+    assert result.status.tolist() == [0, td.Status.UNBOUNDED, td.Status.INFEASIBLE]
+    assert_close(result.x[0], tensor([2, 0.5]))
+
+
+def test_a_polyhedron_whose_equalities_differ_by_sample(alone):
+    A, z, upper = random(5, 8), 3 * random(4, 8, seed=1), random(4, 5, seed=2).abs()
+    lower = torch.where(upper > 0.8, upper, torch.where(upper < 0.3, -math.inf, -upper))
+    x = td.project(z, td.Slabs(A, lower, upper))
+    for i in range(len(z)):
+        assert_close(
+            x[i], tensor(nearest(z[i].numpy(), A.numpy(), lower[i].numpy(), upper[i].numpy()))
+        )
+
+
+def test_sets_that_only_rounding_has_made_empty(alone):
+    A = random(3, 3).float()
+    A, inside = torch.cat([A, -A.sum(0, keepdim=True)]), tensor([0.3, 0.7, 1.1], torch.float32)
+    below = (A @ inside).nextafter(torch.tensor(-math.inf))
+    x = td.project(random(4, 3, seed=1).float(), td.Halfspaces(A, below), td.Ball(9.0))
+    assert_close(x, inside.expand(4, 3), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("word", ["Solved", "PrimalInfeasible", "DualInfeasible"])
+def test_clarabels_word_is_no_proof(unpolished, monkeypatch, word):
+    answer = SimpleNamespace(x=[3.0] * 9, z=[1.0] * 9, s=[1.0] * 9, status=word, iterations=1)
+    monkeypatch.setattr(interior, "_solver", lambda *_: SimpleNamespace(solve=lambda: answer))
+    result = td.solve_qp(torch.eye(2).double(), tensor([0, 0]), hyperbola(), on_failure="ignore")
+    assert result.status == td.Status.MAX_CYCLES
+
+
+def test_a_panic_in_clarabel_is_a_failure_and_no_crash(monkeypatch):
+    def panic(*_):
+        raise type("PanicException", (BaseException,), {})
+
+    monkeypatch.setattr(interior, "_solver", panic)
+    with pytest.raises(td.ProjectionError, match="stopped making progress") as caught:
+        td.project(tensor([0, 0]), hyperbola())
+    assert caught.value.result.x.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("error", "status"), [(1e-8, td.Status.INACCURATE), (1e-4, td.Status.MAX_CYCLES)]
+)
+@pytest.mark.parametrize("place", ["x", "y"])
+def test_a_point_that_is_not_polished_must_pass_the_looser_test(
+    alone, unpolished, monkeypatch, place, error, status
+):
+    """The pressure in the last entry must not excuse the first two."""
+
+    def spoilt(*given):
+        found = guess(*given)
+        getattr(found.point, place)[:] *= 1 + error
+        return found
+
+    guess = interior.guess
+    monkeypatch.setattr(interior, "guess", spoilt)
+    sets = td.Halfspaces([[1, 1, 0]], 1), td.Box(upper=[math.inf, math.inf, 1e5])
+    result = td.solve(tensor([2, 1.5, 3e12]), *sets)
+    assert result.status == status and result.x[2] <= 1e5
+
+
+def test_a_factor_that_cannot_fit_never_reaches_clarabel(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2.0**24)
+    monkeypatch.setattr(interior, "guess", None)
+    with pytest.raises(MemoryError, match="semidefinite matrices would take"):
+        td.solve_qp(torch.zeros(1, 1), torch.ones(1), inequality(torch.eye(50)[None], 0.0))
+
+
+def test_sets_that_only_touch():
+    """There are no multipliers, and the error is the square root of the rounding."""
+    with warnings.catch_warnings(action="ignore", category=td.ProjectionWarning):
+        x = td.project(tensor([0.3, 2]), td.Ball(), td.Ball(1, [2, 0]))
+    assert_close(x, tensor([1, 0]), atol=1e-6, rtol=0)
+
+
+def test_inaccurate_warns_and_never_raises(unpolished):
+    z = tensor([1.9, 0.1]).requires_grad_()
+    with pytest.warns(td.ProjectionWarning, match="INACCURATE in the only sample"):
+        x = td.project(z, hyperbola())
+    with warnings.catch_warnings(action="error"):
+        result = td.solve(z, hyperbola())
+        td.project(z, hyperbola(), on_failure="ignore")
+    assert result.status == td.Status.INACCURATE and not result.converged
+    assert (x - tensor([2, 0.5])).norm() <= result.error_bound < 1e-3
+    # Only a move along the tangent, (4, -1), is felt.
+    (gradient,) = torch.autograd.grad(x[0], z)
+    assert gradient[0] > 0.5 and abs(gradient[0] + 4 * gradient[1]) < 1e-3
+
+
+def test_inaccurate_does_not_hide_a_failure(unpolished):
+    with pytest.raises(td.ProjectionError, match=r"INFEASIBLE in sample 1.*INACCURATE in sample 0"):
+        td.project(tensor([[1.9, 0.1]] * 2), hyperbola(), td.Box(upper=[[9], [0.5]]))
+
+
+def test_inaccurate_warns_under_vmap(unpolished):
+    with pytest.warns(td.ProjectionWarning, match="INACCURATE"):
+        torch.vmap(lambda z: td.project(z, hyperbola()))(tensor([[1.9, 0.1]]))
+
+
+def test_the_fast_gradient_method_goes_on_through_inaccurate_projections(unpolished):
+    result = td.fast_gradient(tensor([[2, 0], [0, 1]]), tensor([0, 0]), hyperbola(), tol=1e-3)
+    assert result.status == td.Status.INACCURATE and result.steps > 1
+    assert_close(result.x, tensor([2**-0.25, 2**0.25]), atol=1e-2, rtol=0)
