@@ -69,6 +69,8 @@ def _passes(check: Check) -> bool:
     for dtype in (torch.float64, torch.float32):
         point, along = z.to(dtype).clone().requires_grad_(), direction.to(dtype)
         x = project(point)
+        layer = td.DykstraProjection(*check.sets, **check.options)
+        errors += [(layer(point) - x).abs().max() for _ in range(2)]  # A repeat takes a shortcut.
         (gradient,) = torch.autograd.grad(x, point, along)
         errors += [
             (x - torch.tensor(check.x)).abs().max(),
