@@ -13,6 +13,8 @@ from torch.testing import assert_close
 import torch_dykstra as td
 from benchmarks.stand_in import DEVICE, stand_in
 from torch_dykstra import backends
+from torch_dykstra.solution import Solution
+from torch_dykstra.solvers import choose
 
 
 def actuators(new):
@@ -109,6 +111,25 @@ def test_what_a_device_route_leaves_goes_to_the_host():
         assert counts["copies out"] == 1
         assert found.status.tolist() == [0, td.Status.NOT_FINITE, td.Status.INFEASIBLE, 0]
         assert_close(found.x.cpu()[[0, 1, 3]], expected.x[[0, 1, 3]], equal_nan=True)
+
+
+@pytest.mark.parametrize("method", ["auto", "dykstra"])
+def test_a_kernels_word_that_the_sets_are_empty_is_checked_on_the_host(method, monkeypatch):
+    def mistaken(problem, *_):
+        z, status = problem.z, torch.tensor([3, 3], device=DEVICE)
+        codes = torch.zeros_like(z, dtype=torch.int8)
+        return Solution(
+            z.clone(), z[:, :2].clone(), codes[:, :2].clone(), codes, status, 0 * status
+        )
+
+    kernel = SimpleNamespace(fused=True, applies=lambda p, *_: not p.z.is_cpu, solve=mistaken)
+    monkeypatch.setattr(choose, "DEVICE_SOLVERS", (kernel, *choose.DEVICE_SOLVERS))
+    monkeypatch.setattr(choose, "_FUSED_CYCLE", kernel)
+    rows = td.Halfspaces([[1, 0, 0], [-1, 0, 0]], [[1, 1], [1, -2]])
+    with stand_in():
+        found = td.solve(torch.full((2, 3), 2.0, device=DEVICE), rows, method=method)
+        assert found.status.tolist() == [td.Status.CONVERGED, td.Status.INFEASIBLE]
+        assert found.x[0].tolist() == [1, 2, 2]
 
 
 @pytest.mark.parametrize("has_float64", [True, False])

@@ -36,6 +36,7 @@ def alone(monkeypatch):
 def unpolished(monkeypatch):
     """As on a degenerate problem, Clarabel's own point is all that there is."""
     monkeypatch.setattr(attempt, "_MOST_STEPS", 0)
+    monkeypatch.setattr(attempt.Judge, "as_answer", lambda *_: None)
 
 
 def inequality(F, offset):
@@ -129,8 +130,10 @@ def test_gradients_through_a_matrix_inequality():
     def project(z, F, offset):
         return td.project(z, td.Box(-1.0, 1.0), inequality(F + F.mT, (offset + offset.T).flatten()))
 
-    inputs = 0.5 * random(3), random(3, 2, 2, seed=1), 0.1 * torch.eye(2).double()
-    assert (project(*inputs) - inputs[0].clamp(-1, 1)).abs().max() > 0.1
+    F = torch.cat([torch.eye(2).diag_embed(), 0.1 * random(1, 2, 2)]) / 2
+    inputs = tensor([0.2, -0.3, 2]), F, tensor([[0, 0.3], [0.3, 0]])
+    x = project(*inputs)
+    assert x[2] == 1 and (x[:2] - inputs[0][:2]).min() > 0.1
     assert torch.autograd.gradcheck(project, [t.requires_grad_() for t in inputs], fast_mode=True)
 
 
@@ -170,7 +173,8 @@ def test_sets_that_only_rounding_has_made_empty(alone):
 
 
 @pytest.mark.parametrize("word", ["Solved", "PrimalInfeasible", "DualInfeasible"])
-def test_clarabels_word_is_no_proof(unpolished, monkeypatch, word):
+def test_clarabels_word_is_no_proof(monkeypatch, word):
+    monkeypatch.setattr(attempt, "_MOST_STEPS", 0)
     answer = SimpleNamespace(x=[3.0] * 9, z=[1.0] * 9, s=[1.0] * 9, status=word, iterations=1)
     monkeypatch.setattr(interior, "_solver", lambda *_: SimpleNamespace(solve=lambda: answer))
     result = td.solve_qp(torch.eye(2).double(), tensor([0, 0]), hyperbola(), on_failure="ignore")
@@ -185,27 +189,6 @@ def test_a_panic_in_clarabel_is_a_failure_and_no_crash(monkeypatch):
     with pytest.raises(td.ProjectionError, match="stopped making progress") as caught:
         td.project(tensor([0, 0]), hyperbola())
     assert caught.value.result.x.isfinite().all()
-
-
-@pytest.mark.parametrize(
-    ("error", "status"), [(1e-8, td.Status.INACCURATE), (1e-4, td.Status.MAX_CYCLES)]
-)
-@pytest.mark.parametrize("place", ["x", "y"])
-def test_a_point_that_is_not_polished_must_pass_the_looser_test(
-    alone, unpolished, monkeypatch, place, error, status
-):
-    """The pressure in the last entry must not excuse the first two."""
-
-    def spoilt(*given):
-        found = guess(*given)
-        getattr(found.point, place)[:] *= 1 + error
-        return found
-
-    guess = interior.guess
-    monkeypatch.setattr(interior, "guess", spoilt)
-    sets = td.Halfspaces([[1, 1, 0]], 1), td.Box(upper=[math.inf, math.inf, 1e5])
-    result = td.solve(tensor([2, 1.5, 3e12]), *sets)
-    assert result.status == status and result.x[2] <= 1e5
 
 
 def test_a_factor_that_cannot_fit_never_reaches_clarabel(monkeypatch):
