@@ -46,31 +46,38 @@ def is_near(certificate: Certificate, x: Tensor, y: Tensor, tol: float) -> Tenso
         support = curved.project(outside)
         normals = (outside - support) / lever
         gap = gap + (normals * (support - values)).sum(-1).abs()
-    return holds & _is_nearly_optimal(certificate, x, torch.cat([on_rows, normals], -1), gap, tol)
+    push = certificate.push(torch.cat([on_rows, normals], -1))
+    is_optimal = _under_quadratic if certificate.geometry.linear else _under_entropy
+    return holds & is_optimal(certificate, x, push, gap, tol)
 
 
-def _is_nearly_optimal(
-    certificate: Certificate, x: Tensor, y: Tensor, gap: Tensor, tol: float
+def _under_quadratic(
+    certificate: Certificate, x: Tensor, push: Tensor, gap: Tensor, tol: float
 ) -> Tensor:
-    form, geometry, push = certificate.form, certificate.geometry, certificate.push(y)
-    terms = geometry.terms(x)
-    if not geometry.linear:
-        # An entry near 0 has no digits of its logarithm, so the error is judged in x.
-        minimiser = geometry.point(geometry.start - push).clamp(form.lower, form.upper)
-        is_stationary = peak(x - minimiser) <= tol * peak(x)
-        return is_stationary & (
-            gap <= tol * (x * (1 + (x.log() - geometry.start).abs())).nansum(-1)
-        )
+    """`push` is `Lᵀ y`, and `gap` the part of the duality gap that is not the bounds'."""
+    form, geometry, terms = certificate.form, certificate.geometry, certificate.geometry.terms(x)
     force = -geometry.gradient(x) - push
     room = torch.where(force > 0, form.upper - x, x - form.lower)
     # What its bound holds, as it does a masked entry, excuses nothing else.
     is_free = (room > 0) | (force.abs() <= terms / 2)
     largest = peak(terms * is_free).maximum(peak(push))
     # A bound takes any force that is too large to leave, and the gap pays for it.
-    carried = (force.abs() * room).where(force.abs() > tol * largest[:, None], 0)
+    is_carried = force.abs() > tol * largest[:, None]
+    gap = gap + (force.abs() * room).where(is_carried, 0).sum(-1)
+    if not form.curved:  # Beside a cone, x may have to grow without end as the force shrinks.
+        gap = gap + (force * x).where(~is_carried & (room > tol * x.abs()), 0).sum(-1).abs()
     parts = [x * geometry.lift(x), x * geometry.start, _CANCELLED * x.abs() * terms]
-    value = sum((part * is_free).sum(-1).abs() for part in parts)
-    return gap + carried.sum(-1) <= tol * value
+    return gap <= tol * sum((part * is_free).sum(-1).abs() for part in parts)
+
+
+def _under_entropy(
+    certificate: Certificate, x: Tensor, push: Tensor, gap: Tensor, tol: float
+) -> Tensor:
+    """An entry near 0 has no digits of its logarithm, so stationarity is judged in `x`."""
+    form, geometry = certificate.form, certificate.geometry
+    minimiser = geometry.point(geometry.start - push).clamp(form.lower, form.upper)
+    value = (x * (1 + (x.log() - geometry.start).abs())).nansum(-1)
+    return (peak(x - minimiser) <= tol * peak(x)) & (gap <= tol * value)
 
 
 def _typical(x: Tensor) -> Tensor:

@@ -39,6 +39,8 @@ class Posing(NamedTuple):
     in_own_units: bool = True
     is_capped: bool = False
     is_widened: bool = False
+    is_chordal: bool = False
+    """Splitting sparse matrices is Clarabel's default, but it misses SDPLIB's control1 by 2%."""
 
 
 @np.errstate(all="ignore")
@@ -51,7 +53,8 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
         logits = array(geometry_of(form.objective).start)
         given = with_entropy(given, logits, array(presolved.upper == 0))
     steps = min(_polish_budget(given), settings.max_cycles)
-    limits = posing.tolerance, min(_MOST_ITERATIONS, settings.max_cycles)
+    iterations = min(_MOST_ITERATIONS, settings.max_cycles)
+    effort = interior.Effort(posing.tolerance, iterations, posing.is_chordal)
 
     units = units_of(given)
     program = units.of_program(given)
@@ -59,12 +62,12 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
         program = capped(program)
     if posing.is_widened:
         is_box = abs(picker[:, : conic.unknowns]).sum(1) > 0
-        program = _widened(program, _WIDENING * settings.precision * ~is_box, limits)
+        program = _widened(program, _WIDENING * settings.precision * ~is_box, effort)
     if posing.in_own_units:
-        guess = interior.guess(program, *limits)
+        guess = interior.guess(program, effort)
     else:
         back = units.to_callers()
-        guess = interior.guess(back.of_program(program), *limits)
+        guess = interior.guess(back.of_program(program), effort)
         guess = guess._replace(point=back.inverse().of_point(guess.point))
 
     judge = Judge(problem, presolved, conic, picker, units, settings)
@@ -101,8 +104,8 @@ def _polish_budget(program: Program) -> int:
     return _MOST_STEPS_UNDER_KL if program.entropy.any() else _MOST_STEPS
 
 
-def _widened(program: Program, room: ndarray, limits: tuple[float, int]) -> Program:
+def _widened(program: Program, room: ndarray, effort: interior.Effort) -> Program:
     rough = program.widened(np.ones(program.q.shape), _ROUGH * room)
-    sizes = abs(interior.guess(rough, *limits).point.x)
+    sizes = abs(interior.guess(rough, effort).point.x)
     # An entry that only the rough widening moved from 0 must earn its rows no room.
-    return program.widened(sizes * (sizes > 10 * _ROUGH * room.max()), room)
+    return program.widened(sizes * (sizes > 10 * _ROUGH * room.max(initial=0)), room)

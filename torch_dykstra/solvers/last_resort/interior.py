@@ -19,6 +19,12 @@ _BLOCK_BYTES = 64
 """For each entry of a semidefinite matrix's dense block, in Clarabel's copies of it."""
 
 
+class Effort(NamedTuple):
+    tolerance: float
+    iterations: int
+    is_chordal: bool
+
+
 class Guess(NamedTuple):
     """What Clarabel says, which proves nothing."""
 
@@ -30,14 +36,14 @@ class Guess(NamedTuple):
     iterations: ndarray
 
 
-def guess(program: Program, tolerance: float, iterations: int) -> Guess:
+def guess(program: Program, effort: Effort) -> Guess:
     """A sample that Clarabel cannot take gets NaN."""
     (count, width), height = program.q.shape, program.b.shape[1]
     x, y, s = (np.full((count, size), np.nan) for size in (width, height, height))
     is_empty, is_unbounded = np.zeros((2, count), bool)
     found = Guess(Point(x, y, s), is_empty, is_unbounded, np.zeros(count, np.int64))
     P, A = sparse.triu(program.P, format="csc"), program.A.tocsc()
-    settings, samples = _settings(tolerance, iterations), iter(range(count))
+    settings, samples = _settings(effort), iter(range(count))
 
     def solve(i: int, queue: ndarray) -> None:
         data = block(P, i, count), program.q[i], block(A, i, count), program.b[i]
@@ -78,12 +84,11 @@ def operations(program: Program) -> float:
     return symbolic.cost(rows, columns, width + height).operations + float(np.sum(triangles**3)) / 3
 
 
-def _settings(tolerance: float, iterations: int) -> Any:
+def _settings(effort: Effort) -> Any:
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads, settings.max_iter = False, 1, iterations
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
-    # With it, Clarabel calls SDPLIB's control1 solved at 18.06, where the optimum is 17.78.
-    settings.chordal_decomposition_enable = False
+    settings.verbose, settings.max_threads, settings.max_iter = False, 1, effort.iterations
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = effort.tolerance
+    settings.chordal_decomposition_enable = effort.is_chordal
     return settings
 
 

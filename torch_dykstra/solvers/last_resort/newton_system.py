@@ -15,6 +15,8 @@ from .program import SMALL, Program
 _PIVOT, _RELUCTANT_PIVOT = 0.1, 1e-6
 """The diagonal stays the pivot while it is this part of its column's largest entry. Any other
 pivot adds fill, but with none a sixth of the library problems cannot be polished."""
+_LONG = 50
+"""Where rows are longer on the whole, SuperLU's own orderings fill in, or take minutes."""
 _OBJECTIVE = 1e-2
 """Its equations are made lighter: pivoting on them would square the rows' condition number."""
 _SECONDS, _FILL = 3e-7, 300
@@ -68,8 +70,8 @@ class NewtonSystem:
         equations, found = np.flatnonzero(np.isin(self.owners, samples)), []
         part = matrix if len(equations) == len(self.owners) else matrix[equations][:, equations]
         ordering, pivot = "COLAMD", _PIVOT
-        if len(equations) > SMALL * len(samples):
-            # SuperLU's own orderings fill in, or take minutes, where there are long rows.
+        lengths = np.diff(part.indptr).astype(float)
+        if len(equations) > SMALL * len(samples) and lengths @ lengths > _LONG * part.nnz:
             order = symbolic.ordering(rows_of(part), part.indices.astype(np.int64), len(equations))
             equations, part = equations[order], part[order][:, order]
             ordering, pivot = "NATURAL", _RELUCTANT_PIVOT

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 
-from ...backends import uses_kernels
+from ...backends import any_set, uses_kernels
+from ...certificates.nearness import is_near
+from ...certificates.optimality import Certificate
 from ...curved import Curved
 from ...linalg.samples import choose, look
 from ...mirror import feasibility_of
@@ -27,9 +29,10 @@ _POSINGS = (
     Posing(in_own_units=False),
     # For sets that only the rounding of their dtype has made empty.
     Posing(is_widened=True),
+    # Its defaults. Asked for more than it can reach, it may end at a worse point than it passed.
+    Posing(tolerance=1e-8, in_own_units=False, is_chordal=True),
     # For masks, and for bounds that stand for infinity.
     Posing(is_capped=True),
-    # Asked for more than it can reach, Clarabel may end at a worse point than it has passed.
     Posing(tolerance=1e-8),
 )
 
@@ -64,16 +67,19 @@ class LastResort:
 
     def _solve(self, problem: Problem, settings: Settings) -> Solution:
         found = self._try_each_posing(problem, settings, stack)
+        if not any_set(found.status):
+            return found
 
         def again(some: Problem, samples: Any) -> Solution:
             first, second = picked(found, samples), self._try_each_posing(some, settings, _cleared)
             is_decided = second.status != Status.MAX_CYCLES
             return Solution._make(choose(is_decided, *p) for p in zip(second, first, strict=True))
 
-        is_open = found.status != Status.CONVERGED
-        if not look(is_open):
-            return found
-        return redone(found, is_open & without_residues(stack(problem))[1], problem, again)
+        has_residue = without_residues(stack(problem))[1]
+        found = redone(found, has_residue & (found.status != Status.CONVERGED), problem, again)
+        if not (problem.plain or problem.curved) and problem.objective.kind == QUADRATIC:
+            self._restore_feasibility(problem, settings, found)
+        return found
 
     def _try_each_posing(
         self, problem: Problem, settings: Settings, form_of: Callable[[Problem], StandardForm]
@@ -93,6 +99,18 @@ class LastResort:
         if is_quadratic and (not problem.plain or look(problem.z != 0)):
             self._prove_empty(problem, settings, found)
         return found
+
+    def _restore_feasibility(self, problem: Problem, settings: Settings, found: Solution) -> None:
+        """Projecting an INACCURATE point is a far easier problem, and makes its rows exact."""
+        samples = (found.status == Status.INACCURATE).nonzero()[:, 0]
+        if not len(samples):
+            return
+        some, rough = problem.select(samples), found.x[samples]
+        nearest = self.exactly(some.projecting(rough), settings._replace(start=None))
+        presolved = presolve(stack(some), settings.slack)
+        x, y = nearest.x.flatten(1).double(), found.multipliers[samples] * presolved.norms
+        is_good = is_near(Certificate(presolved.form), x, y, settings.slack)
+        found.x[samples] = choose(is_good & (nearest.status == Status.CONVERGED), nearest.x, rough)
 
     def _prove_empty(self, problem: Problem, settings: Settings, found: Solution) -> None:
         """A ray proves nothing about an empty set, and a distant z can drown the proof of one."""
