@@ -36,11 +36,10 @@ class Posing(NamedTuple):
 
     tolerance: float = 1e-10
     """Two iterations beyond Clarabel's default, which make the active set far plainer."""
+    regularisation: float = 1e-8
     in_own_units: bool = True
     is_capped: bool = False
     is_widened: bool = False
-    is_chordal: bool = False
-    """Splitting sparse matrices is Clarabel's default, but it misses SDPLIB's control1 by 2%."""
 
 
 @np.errstate(all="ignore")
@@ -54,7 +53,7 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
         given = with_entropy(given, logits, array(presolved.upper == 0))
     steps = min(_polish_budget(given), settings.max_cycles)
     iterations = min(_MOST_ITERATIONS, settings.max_cycles)
-    effort = interior.Effort(posing.tolerance, iterations, posing.is_chordal)
+    effort = interior.Effort(posing.tolerance, iterations, posing.regularisation)
 
     units = units_of(given)
     program = units.of_program(given)

@@ -22,7 +22,7 @@ _BLOCK_BYTES = 64
 class Effort(NamedTuple):
     tolerance: float
     iterations: int
-    is_chordal: bool
+    regularisation: float
 
 
 class Guess(NamedTuple):
@@ -88,7 +88,9 @@ def _settings(effort: Effort) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.max_iter = False, 1, effort.iterations
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = effort.tolerance
-    settings.chordal_decomposition_enable = effort.is_chordal
+    settings.static_regularization_constant = effort.regularisation
+    # With it, Clarabel calls SDPLIB's control1 solved at 18.06, where the optimum is 17.78.
+    settings.chordal_decomposition_enable = False
     return settings
 
 

@@ -29,10 +29,11 @@ _POSINGS = (
     Posing(in_own_units=False),
     # For sets that only the rounding of their dtype has made empty.
     Posing(is_widened=True),
-    # Its defaults. Asked for more than it can reach, it may end at a worse point than it passed.
-    Posing(tolerance=1e-8, in_own_units=False, is_chordal=True),
+    # Asked for more than it can reach, Clarabel may break down, or end at a worse point.
+    Posing(tolerance=1e-8, regularisation=1e-7, in_own_units=False),
     # For masks, and for bounds that stand for infinity.
     Posing(is_capped=True),
+    # For numbers that were far because they had to be.
     Posing(tolerance=1e-8),
 )
 
