@@ -42,8 +42,8 @@ def _checks() -> Iterator[Check]:
     marginals, entropy = [td.Simplex(), td.Simplex(dim=-2)], {"divergence": td.KL()}
     yield Check("Sinkhorn", [[3, 1], [1, 3]], marginals, [[0.75, 0.25], [0.25, 0.75]], entropy)
     yield Check("rows under KL", [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5], entropy)
-    chain = td.Mahalanobis(torch.tensor([[1.0, 1.5], [1.5, 3.0]]).double().to_sparse())
-    yield Check("sparse metric", [2, -2], [td.Box(upper=1)], [1, -1.5], {"divergence": chain})
+    wide = [td.Ball(10), td.Halfspaces(torch.eye(400).to_sparse(), 1)]
+    yield Check("a ball under KL", [2] * 400, wide, [0.5] * 400, entropy)
     auxiliary = {"divergence": td.Euclidean([1, 0])}
     yield Check("quadratics", [2, 2], [td.Halfspaces(rows, 1)], [1, 0], auxiliary)
     curved = [td.Ball(), td.Halfspaces(rows, 1.4)]

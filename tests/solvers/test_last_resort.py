@@ -15,6 +15,7 @@ from torch.testing import assert_close
 import torch_dykstra as td
 from torch_dykstra import memory
 from torch_dykstra.solvers import choose
+from torch_dykstra.solvers.cpu import kl_newton
 from torch_dykstra.solvers.last_resort import attempt, interior
 from torch_dykstra.solvers.links import AsRows
 
@@ -95,9 +96,12 @@ def test_dense_rows_under_huge_logits_are_nearly_a_linear_program(dtype):
 
 def test_an_empty_set_under_kl_is_proved_without_clarabel(monkeypatch):
     monkeypatch.setattr(interior, "guess", None)
-    rows = td.Halfspaces([[1, 1, 0], [0, 1, 1]], 0.4)
-    result = td.solve(random(3, 3), td.Simplex(), rows, divergence=LOGITS)
-    assert (result.status == td.Status.INFEASIBLE).all()
+    steps, solve = [], kl_newton.solve
+    monkeypatch.setattr(kl_newton, "solve", lambda *a: steps.append(f := solve(*a)) or f)
+    A = random(10, 40)
+    rows = td.Halfspaces(torch.cat([A, -A.sum(0, keepdim=True)]), -0.01)
+    result = td.solve(random(3, 40, seed=1), td.Simplex(), rows, divergence=LOGITS)
+    assert (result.status == td.Status.INFEASIBLE).all() and steps[0].cycles.max() < 30
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9, 1e9])

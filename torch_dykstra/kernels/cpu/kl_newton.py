@@ -27,6 +27,8 @@ from .tiles import AT_LOWER, AT_UPPER
 from .vectors import LANES, any_of, as_scalars, maximum, minimum, splat, where
 
 _STEPS = 300
+_LOOK = 6
+"""Steps between looks for an empty set. Most samples are done before the first."""
 _RADIUS, _WIDEST = 8.0, 1e5
 """About how far a step may move t: at first, and at most."""
 _SETTLED = 1e-7
@@ -316,6 +318,22 @@ def _search(rows: _Rows, entries: _Entries, running: Any) -> tuple[Any, Any]:
 
 
 @step
+def _looks_empty(rows: _Rows, entries: _Entries) -> Any:
+    """Whether the multipliers have become a ray (Farkas). The proof is left to a later solver."""
+    gap = terms = splat(entries.t, 0)
+    for i in range(rows.a.m):
+        y = rows.y[i]
+        support = where(y > 0, y * rows.high[i], where(y < 0, y * rows.low[i], 0))
+        gap, terms = gap - support, terms + abs(support)
+    skyline.transpose(rows.a, rows.y, entries.change)
+    for j in range(entries.n):
+        push, k = entries.change[j], j * entries.stride
+        least = push * where(push < 0, entries.upper[k], entries.lower[k])
+        gap = gap + where(entries.t[j] > -np.inf, least, 0)
+    return gap > _SETTLED * terms
+
+
+@step
 def _newton(
     queue: ndarray, rows: _Rows, entries: _Entries, sound: Any, budget: int, slack: float
 ) -> tuple[Any, Any]:
@@ -328,6 +346,8 @@ def _newton(
         waited = waited + where(holds, where(error <= 4 * EPS, _PATIENCE / 6, 1), 0)
         converged = converged | (running & holds & ((move <= _SETTLED) | (waited > _PATIENCE)))
         running = running & ~converged & (radius < _WIDEST)
+        if taken % _LOOK == _LOOK - 1:
+            running = running & ~_looks_empty(rows, entries)
         if taken == budget or not any_of(running) or stopped(queue):
             break
         radius = where(holds, minimum(radius, 4 * _RADIUS), radius)

@@ -30,7 +30,7 @@ _POSINGS = (
     # For sets that only the rounding of their dtype has made empty.
     Posing(is_widened=True),
     # Asked for more than it can reach, Clarabel may break down, or end at a worse point.
-    Posing(tolerance=1e-8, regularisation=1e-7, in_own_units=False),
+    Posing(tolerance=1e-8, regularisation=1e-6, in_own_units=False),
     # For masks, and for bounds that stand for infinity.
     Posing(is_capped=True),
     # For numbers that were far because they had to be.
