@@ -262,3 +262,10 @@ def test_a_rigid_link_carries_its_bound(each_backend):
     layer = td.DykstraProjection(td.Box(0.0), td.RateLimit([[2.0], [0.0]]))
     assert not torch.autograd.functional.jacobian(layer, z).any()
     assert torch.autograd.gradcheck(layer, z)
+
+
+def test_least_squares_with_far_more_unknowns_than_rows_is_never_unbounded():
+    generator = torch.Generator().manual_seed(0)
+    B, y = (torch.randn(60, 2, size, generator=generator) for size in (20, 1))
+    x = td.solve_qp(B.mT @ B, -(B.mT @ y)[..., 0], td.Box()).x
+    assert (B @ x[..., None] - y).abs().max() < 1e-4

@@ -17,6 +17,9 @@ MASK = float(np.finfo(np.float32).min)
 
 
 class Nothing:
+    def applies(self, _):
+        return True
+
     def solve(self, *_):
         raise AssertionError("the kernel gave up")
 

@@ -130,6 +130,30 @@ def test_a_lyapunov_inequality():
     assert ((z - P)[:, None] * (P - P[:, None])).sum((-2, -1)).max() < 1e-10
 
 
+def test_an_unstable_system_has_no_lyapunov_function():
+    A, identity = tensor([[0.5, 0], [1, -1]]), torch.eye(2).double()
+    rows = -torch.kron(A, identity) - torch.kron(identity, A)
+    decay = td.Preimage(td.PositiveSemidefinite(1.0), rows, ndim=2, shape=(2, 2))
+    assert td.solve(identity, td.PositiveSemidefinite(1.0), decay).status == td.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [(2.0**13, torch.float32), (1e-9, torch.float64)])
+def test_a_state_in_other_units_changes_no_matrix_inequality(unit, dtype):
+    F, z, D = random(4, 3, 3), 2 * random(4, 4, seed=1), tensor([unit, 1, 1]).diag()
+    expected = td.project(z, inequality(F + F.mT, torch.eye(3).flatten()))
+    scaled = inequality((D @ (F + F.mT) @ D).to(dtype), (D @ D).flatten().to(dtype))
+    assert_close(td.project(z.to(dtype), scaled), expected.to(dtype))
+
+
+@pytest.mark.parametrize("mask", [-1e3, -1e9, MASK])
+def test_a_mask_costs_a_matrix_inequality_nothing(mask):
+    F, z = random(6, 4, 4), 2 * random(6, 6, seed=1)
+    matrix, z[:, 0] = inequality(F + F.mT, 2 * torch.eye(4).flatten()), mask
+    result = td.solve(z, matrix, td.Box(0, 1))
+    assert result.converged.all()
+    assert_close(result.x, td.project(z.clamp(min=-9), matrix, td.Box(0, [0] + [1] * 5)))
+
+
 def test_gradients_through_a_matrix_inequality():
     def project(z, F, offset):
         return td.project(z, td.Box(-1.0, 1.0), inequality(F + F.mT, (offset + offset.T).flatten()))

@@ -18,8 +18,10 @@ _TINY = 1e-2
 """Of a typical entry: the least that one counts for. All of it would excuse a small variable."""
 _CANCELLED = 1e-4
 """Of its terms: the least that a sum counts for."""
+_STEEPEST = 100
+"""Of the largest linear cost: the most that the gradient's terms count for."""
 _LEVER = 1e8
-"""A point this far out along a normal projects to where it is one, with half the digits left."""
+"""A point this far out along a normal projects to the normal's foot, with half the digits left."""
 
 
 def is_near(certificate: Certificate, x: Tensor, y: Tensor, tol: float) -> Tensor:
@@ -59,15 +61,22 @@ def _under_quadratic(
     force = -geometry.gradient(x) - push
     room = torch.where(force > 0, form.upper - x, x - form.lower)
     # What its bound holds, as it does a masked entry, excuses nothing else.
-    is_free = (room > 0) | (force.abs() <= terms / 2)
-    largest = peak(terms * is_free).maximum(peak(push))
+    counts = (room > 0) | (force.abs() <= terms / 2)
+    largest = peak(terms * counts).maximum(peak(push))
+    if (linear := form.objective.linear) is not None:
+        # Far along a flat direction, the size of `x` must not excuse a slope that never ends.
+        most = (_STEEPEST * peak(linear)).maximum(peak(push))
+        largest = largest.where(most == 0, largest.minimum(most))
     # A bound takes any force that is too large to leave, and the gap pays for it.
     is_carried = force.abs() > tol * largest[:, None]
     gap = gap + (force.abs() * room).where(is_carried, 0).sum(-1)
-    if not form.curved:  # Beside a cone, x may have to grow without end as the force shrinks.
+    # The force that is left shifts the objective too. Beside a cone that is forgiven, since the
+    # minimum may be reached only as x grows without end.
+    if not form.curved:
         gap = gap + (force * x).where(~is_carried & (room > tol * x.abs()), 0).sum(-1).abs()
+    # The gap is judged by the objective's quadratic and linear parts.
     parts = [x * geometry.lift(x), x * geometry.start, _CANCELLED * x.abs() * terms]
-    return gap <= tol * sum((part * is_free).sum(-1).abs() for part in parts)
+    return gap <= tol * sum((part * counts).sum(-1).abs() for part in parts)
 
 
 def _under_entropy(

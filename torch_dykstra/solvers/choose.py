@@ -52,6 +52,8 @@ def solve(problem: Problem, settings: Settings, rows: Sequence[Any] = ()) -> Sol
     if is_fused:  # A device's word that the sets are empty is checked on the host.
         left |= found.status == Status.INFEASIBLE
         rest = rest[rest.index(_HOST) :] if _HOST in rest else rest
+    if not (any_set(left) and any(s.applies(problem) for s in reversed(rest))):
+        return found
     return redone(found, left, problem, lambda some, _: solve(some, cold, rest))
 
 
@@ -109,12 +111,12 @@ SOLVERS: Sequence[Any] = (
     AsRows(compiled_newton),
     # The Euclidean projection onto any sets, if it is easy.
     FirstOrder(solve),
-    # Any built-in sets and divergence. Where the torch method is quicker, it has a short try first.
+    # Any built-in sets and divergence: Clarabel and a short run in torch, the quicker one first.
     AsRows(_LAST_RESORT, _LAST_RESORT.leads),
     AsRows(newton.Brief(), _LAST_RESORT.applies),
-    AsRows(_LAST_RESORT),
+    AsRows(_LAST_RESORT, _LAST_RESORT.follows),
     # Everything else, such as users' own sets.
-    AsRows(newton),
+    AsRows(newton, lambda problem: not _LAST_RESORT.applies(problem)),
 )
 
 
@@ -134,7 +136,7 @@ def first_solver(problem: Problem) -> Any:
 
 
 def _first(problem: Problem, rows: Sequence[Any], method: str) -> tuple[Any, Sequence[Any]]:
-    """The solver, and the rows after it. The last row takes everything."""
+    """The solver, and the rows after it. The last row takes whatever no other does."""
     rows = rows or ((*DEVICE_SOLVERS, *SOLVERS) if uses_device_routes(problem.z) else SOLVERS)
     for row, solver in enumerate(rows[:-1]):
         if hasattr(solver, method) and solver.applies(problem):

@@ -15,7 +15,7 @@ class AsRows:
 
     def __init__(self, solver: Any, applies: Any = None) -> None:
         self.solver, self.__name__ = solver, solver.__name__
-        self.applies, self.final = applies or solver.applies, getattr(solver, "final", False)
+        self.applies = applies or solver.applies
         if hasattr(solver, "adjoint"):
             self.adjoint = self._adjoint
 

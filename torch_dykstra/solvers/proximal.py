@@ -29,21 +29,25 @@ _SETTLED = 0.25
 """The most that the second step may be of the first. Along a true slope they are equal."""
 _STIFFNESS = 8
 """The weights over the rounding, so that a slope which is only rounding stays within that."""
-_FELT = 1e-4
+_ARTEFACT = 1e-4
 """The share of the objective beyond which an answer is the work of the Hessian's rounding."""
 
 
 def solve(problem: Problem, settings: Settings, is_rounded: Tensor | None) -> Solution:
-    """By the table, and by proximal steps where that is in doubt. See `check_convex`."""
-    found, is_rough = table.solve(problem, settings), settings.precision >= SINGLE
+    """By the table, and by proximal steps where that is in doubt.
+
+    `is_rounded` marks the samples whose Hessian `check_convex` passed only for its rounding.
+    """
+    found, is_single = table.solve(problem, settings), settings.precision >= SINGLE
     if problem.objective.hessian is None:
         return found
-    if is_rounded is None and not (is_rough and any_set(found.status)):
+    if is_rounded is None and not (is_single and any_set(found.status)):
         return found
     status = found.status
-    is_in_doubt = (status == Status.MAX_CYCLES) | (status >= Status.UNBOUNDED)
+    is_in_doubt = (status == Status.MAX_CYCLES) | (status == Status.UNBOUNDED)
+    is_in_doubt |= status == Status.INACCURATE
     is_rounded = torch.zeros_like(is_in_doubt) | (False if is_rounded is None else is_rounded)
-    is_in_doubt &= is_rounded | is_rough
+    is_in_doubt &= is_rounded | is_single
     is_in_doubt |= is_rounded & (status == Status.CONVERGED) & _is_far(problem, found.x)
 
     def again(some: Problem, samples: Any) -> Solution:
@@ -52,7 +56,10 @@ def solve(problem: Problem, settings: Settings, is_rounded: Tensor | None) -> So
         # A Hessian that is definite as given has a minimum, however distant.
         is_endless = (second.status == Status.UNBOUNDED) & is_rounded[samples]
         is_decided = (second.status == Status.CONVERGED) | is_endless
-        pairs = zip(second, picked(found, samples), strict=True)
+        first = Solution._make(picked(found, samples))
+        is_unproved = (first.status == Status.UNBOUNDED) & is_rounded[samples]
+        first = first._replace(status=first.status.masked_fill(is_unproved, Status.MAX_CYCLES))
+        pairs = zip(second, first, strict=True)
         return Solution._make(choose(is_decided, new.to(old), old) for new, old in pairs)
 
     return redone(found, is_in_doubt, problem, again)
@@ -66,7 +73,7 @@ def _is_far(problem: Problem, x: Tensor) -> Tensor:
     slope = 0 if linear is None else linear
     gain = total(move * slope).abs() + total(move * hessian.apply(move).view(x.shape)).abs()
     rounding = SINGLE * total(hessian.diagonal() * move.flatten(1).square())
-    return (rounding > _FELT * gain) & (total(move * slope) != 0)
+    return (rounding > _ARTEFACT * gain) & (total(move * slope) != 0)
 
 
 def _steps(problem: Problem, settings: Settings) -> Solution:
@@ -95,6 +102,9 @@ def _steps(problem: Problem, settings: Settings) -> Solution:
     is_settled = diagonal * drift <= _SETTLED * hessian.abs().apply(first.abs())
     is_settled = (is_settled & (~is_flat | (drift <= length))).all(-1)
     is_settled &= peak(scales * drift) <= _SETTLED * peak(scales * first)
+    # Where the objective is nearly at rest to begin with, the first step is rounding too.
+    rounding = SINGLE * hessian.abs().apply((linear.abs() / diagonal).nan_to_num(0.0, 0.0, 0.0))
+    is_settled |= ((weights * drift <= 2 * rounding) & (~is_flat | (drift <= length))).all(-1)
     is_solved = found.status == Status.CONVERGED
     status = torch.where(is_solved & is_settled, Status.CONVERGED.value, Status.MAX_CYCLES.value)
     if problem.objective.linear is not None and look(is_solved & ~is_settled):
@@ -107,7 +117,12 @@ def _falls_for_ever(form: StandardForm, x: Tensor, ray: Tensor, settings: Settin
     """The last step is the ray, but for the entries that are still settling towards a bound."""
     is_stopped = torch.where(ray > 0, form.upper, form.lower).isfinite()
     certificate = Certificate(presolve(form, settings.slack).form)
-    return proves_unbounded(certificate, x, ray.masked_fill(is_stopped, 0), SINGLE)
+    ray, linear = ray.masked_fill(is_stopped, 0), form.objective.linear
+    assert linear is not None
+    # The step strays a little into the curved directions. At x those have no slope left to lend.
+    slope = total(certificate.geometry.gradient(x) * ray)
+    falls = slope < -_STIFFNESS * SINGLE * total((linear * ray).abs())
+    return falls & proves_unbounded(certificate, x, ray, SINGLE)
 
 
 def _typical_length(form: StandardForm) -> Tensor:

@@ -18,6 +18,9 @@ INF, MASK = np.inf, torch.finfo(torch.float32).min
 
 
 class NoFallback:
+    def applies(self, _):
+        return True
+
     def solve(self, *_):
         raise AssertionError("the kernel gave up")
 
@@ -208,7 +211,7 @@ def test_bad_samples_leave_the_others_alone():
 
 @pytest.mark.parametrize(("leak", "store"), [(1.0, np.asarray), (0.99, sparse.csr_matrix)])
 def test_running_sums_come_here_first_and_are_lifted_to_a_band(leak, store, monkeypatch):
-    monkeypatch.setattr(choose, "SOLVERS", (*TABLE[:-1], NoFallback()))
+    monkeypatch.setattr(choose, "SOLVERS", (*TABLE[:-4], NoFallback()))
     steps, rng, entries = 96, np.random.default_rng(0), []
     A = np.tril(leak ** np.subtract.outer(np.arange(steps), np.arange(steps))) / 4
     z, x, analyse = 4 * rng.standard_normal(steps) + 1, cp.Variable(steps), kernel.analyse

@@ -17,7 +17,7 @@ from . import interior
 from .polish import polish, polish_ray
 from .program import Program, program_of, with_entropy
 from .units import capped, units_of
-from .verdict import Judge
+from .verdict import Judge, Translation
 
 _MOST_ITERATIONS = 100
 """Clarabel needs 10 to 50. After that it only creeps."""
@@ -37,7 +37,8 @@ class Posing(NamedTuple):
     tolerance: float = 1e-10
     """Two iterations beyond Clarabel's default, which make the active set far plainer."""
     regularisation: float = 1e-8
-    in_own_units: bool = True
+    in_own_units: bool = False
+    """Even where the caller's are moderate. On hard programs the caller's mostly do better."""
     is_capped: bool = False
     is_widened: bool = False
 
@@ -65,11 +66,11 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
     if posing.in_own_units:
         guess = interior.guess(program, effort)
     else:
-        back = units.to_callers()
+        back = units.undone(program.cones)
         guess = interior.guess(back.of_program(program), effort)
         guess = guess._replace(point=back.inverse().of_point(guess.point))
 
-    judge = Judge(problem, presolved, conic, picker, units, settings)
+    judge = Judge(problem, presolved, Translation(conic, picker, units), program, settings)
     is_ray = guess.is_empty | guess.is_unbounded
     polished = polish(program, guess.point, ~is_ray, steps)
     judge.as_answer(polished)
@@ -81,8 +82,9 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
     if (is_mistaken := is_ray & judge.open()).any():  # as it is by rows that are nearly parallel
         judge.as_answer(polish(program, guess.point, is_mistaken, steps))
     if judge.open().any():
-        judge.as_rough_answer(guess.point, is_last_iterate=True)
-        judge.as_rough_answer(polished, is_last_iterate=False)
+        judge.as_rough_answer(guess.point)
+        judge.as_rough_answer(polished)
+        judge.as_last_iterate(guess.point)
     return judge.solution(guess.iterations)
 
 

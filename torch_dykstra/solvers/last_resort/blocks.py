@@ -72,3 +72,8 @@ def block(matrix: sparse.csc_array, sample: int, count: int) -> Block:
 def peak(vectors: ndarray) -> ndarray:
     """Each sample's largest magnitude, as a column."""
     return abs(vectors).max(1, keepdims=True, initial=0)
+
+
+def power_of_two(sizes: ndarray) -> ndarray:
+    """The nearest, and 1 for a size of 0."""
+    return np.exp2(np.log2(np.where(sizes > 0, sizes, 1)).round())

@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from .blocks import assembled
+from .blocks import assembled, power_of_two
 
 
 class Cones(NamedTuple):
@@ -23,6 +23,10 @@ class Cones(NamedTuple):
     """The size of each."""
     semidefinite: tuple[int, ...]
     """The order of each. Its rows are those of `triangle`."""
+
+    @property
+    def first_matrix_row(self) -> int:
+        return self.linear + sum(self.second_order)
 
     @property
     def linear(self) -> int:
@@ -39,6 +43,17 @@ class Cones(NamedTuple):
         return np.maximum.reduceat(values, np.cumsum([0, *sizes[:-1]], dtype=np.int64), 1).repeat(
             sizes, 1
         )
+
+    def balanced(self, sizes: ndarray) -> ndarray:
+        """A unit for each row, that keeps every cone whole: for a matrix, a congruence `D M D`."""
+        units = self.largest(sizes).copy()
+        for order, length, rows in _runs(self):
+            if order:
+                (i, j, _), members = triangle(order), sizes[:, rows].reshape(-1, length)
+                diagonal, most = members[:, i == j], members.max(1, keepdims=True)
+                roots = power_of_two(np.sqrt(np.where(diagonal > 0, diagonal, most)))
+                units[:, rows] = (roots[:, i] * roots[:, j]).reshape(len(sizes), -1)
+        return units
 
     def identity(self) -> ndarray:
         """The direction into the middle of every cone."""

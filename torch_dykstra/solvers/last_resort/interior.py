@@ -88,6 +88,8 @@ def _settings(effort: Effort) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.max_iter = False, 1, effort.iterations
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = effort.tolerance
+    # Our own proof needs a ray to about rounding, which takes a few more iterations.
+    settings.tol_infeas_rel = 1e-15
     settings.static_regularization_constant = effort.regularisation
     # With it, Clarabel calls SDPLIB's control1 solved at 18.06, where the optimum is 17.78.
     settings.chordal_decomposition_enable = False

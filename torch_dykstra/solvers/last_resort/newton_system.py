@@ -25,7 +25,9 @@ _SECONDS, _FILL = 3e-7, 300
 
 class Weights(NamedTuple):
     kappa: ndarray
+    """Turns a multiplier into the unit of its slack."""
     proximal: ndarray
+    """How an entry resists a move."""
     pull: ndarray
     """How a slack row resists a change of its value."""
     give: ndarray

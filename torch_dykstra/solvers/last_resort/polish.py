@@ -57,30 +57,19 @@ def polish(program: Program, start: Point, is_wanted: ndarray, steps: int) -> Po
         return start
     newton = _Newton(program, start, is_wanted)
     newton.aim_at_complementarity()
-    best, idle = newton.point(), np.zeros(len(is_wanted), np.int64)
-    least = last = too_far = np.full(len(is_wanted), np.inf)
-    # A logarithmic slack is as large as the logits.
-    data = peak(program.q * (program.entropy > 0))[:, 0].clip(min=1)
+    best, progress = newton.point(), _Progress(program)
     for count in range(steps):
         has_settled = newton.choose_face()
-        _, _, error, norm = residuals = newton.residuals()
-        is_better = newton.going & (error < least)
+        residuals = newton.residuals()
+        is_better = newton.going & (residuals.error < progress.least_error)
         for kept, found in zip(best, newton.point(), strict=True):
             kept[is_better] = found[is_better]
-        too_far = too_far if count else _LOST * np.maximum(norm, data)
-        is_stuck = (has_settled | (norm <= _EXACT)) & ~(error < least / 2) & ~(norm < last / 2)
-        least = np.where(is_better, error, least)
-        is_slow = has_settled & (error > ROUNDING) & (norm >= _SLOW * last) & (norm <= 2 * last)
-        idle += is_stuck & ~(is_slow & (newton.softness[:, 0] > _LEAST_SOFTNESS))
-        is_done = least <= np.where(is_stuck, ROUNDING, _EXACT)
-        newton.going &= ~is_done & (idle < _PATIENCE) & (norm < too_far)
+        newton.going &= progress.goes_on(residuals, has_settled)
         if not newton.going.any():
             break
-        newton.softness[is_slow] *= np.where(is_stuck, _SLOW**3, _SLOW)[is_slow, None]
         if count:  # From a good start, the first matrix serves for a second step.
-            newton.linearise_on_face()
+            newton.linearise_on_face(progress.softness[:, None])
         newton.step(residuals.force, residuals.miss)
-        last = norm
     return best
 
 
@@ -89,9 +78,38 @@ def polish_ray(program: Program, guess: Guess, steps: int) -> Point:
     (x, y, s), is_empty = guess.point, guess.is_empty[:, None]
     ray = y / peak(y)
     is_kept = program.cones.largest(abs(ray)) > _UNSEEN
+    # As if it were an interior point with a tiny gap, on which only the kept rows are active.
     slack = np.where(is_kept, _UNSEEN / 100 / abs(ray), 1)
     start = Point(x * ~is_empty, np.where(is_empty, ray * is_kept, y), np.where(is_empty, slack, s))
     return polish(program.homogeneous(), start, guess.is_empty | guess.is_unbounded, steps)
+
+
+class _Progress:
+    """For each sample: whether to go on, and by how much to soften the damping."""
+
+    def __init__(self, program: Program) -> None:
+        count = len(program.q)
+        self.least_error, self.last_norm = np.full((2, count), np.inf)
+        self.idle, self.softness = np.zeros(count, np.int64), np.ones(count)
+        # A logarithmic slack is as large as the logits.
+        self.usual_norm = peak(program.q * (program.entropy > 0))[:, 0].clip(min=1)
+
+    def goes_on(self, residuals: _Residuals, has_settled: ndarray) -> ndarray:
+        """`has_settled` marks the samples whose active set is that of the last step."""
+        (_, _, error, norm), last = residuals, self.last_norm
+        self.usual_norm = np.where(last == np.inf, np.fmax(self.usual_norm, norm), self.usual_norm)
+        has_gained = (error < self.least_error / 2) | (norm < last / 2)
+        is_stuck = ~has_gained & (has_settled | (norm <= _EXACT))
+        self.least_error, self.last_norm = np.fmin(self.least_error, error), norm
+
+        # On the right face, slow steps that do no harm are the damping's fault.
+        is_damped = has_settled & (error > ROUNDING) & (norm >= _SLOW * last) & (norm <= 2 * last)
+        can_soften = is_damped & (self.softness > _LEAST_SOFTNESS)
+        self.softness *= np.where(is_damped, np.where(is_stuck, _SLOW**3, _SLOW), 1)
+        self.idle += is_stuck & ~can_soften
+
+        is_done = self.least_error <= np.where(is_stuck, ROUNDING, _EXACT)
+        return ~is_done & (self.idle < _PATIENCE) & (norm < _LOST * self.usual_norm)
 
 
 class _Newton:
@@ -108,7 +126,9 @@ class _Newton:
         self.going = is_wanted.copy()
 
         # The program is in its own units, so a point that is far below 1 is only noise.
-        self.length, self.strength = (peak(each).clip(min=1e-3) for each in (x, self.y))
+        # A bound's multiplier may be a mask's, which says nothing of the others.
+        is_bound = self.is_linear & (np.diff(program.A.indptr) == 1).reshape(s.shape)
+        self.length, self.strength = (peak(v).clip(min=1e-3) for v in (x, self.y * ~is_bound))
         self.unit = np.where(peak(program.entropy) > 0, 1.0, self.length / self.strength)
         """Of `s / y`."""
         # A balance has no ratio to go by if it is far from even, or if Clarabel sees it as 0.
@@ -121,7 +141,6 @@ class _Newton:
         self.ratio = self.unit * ratio.clip(1 / _WIDEST, _WIDEST)
         self.kappa = self.unit * ratio.clip(1 / _WIDEST_FOR_SIGNS, _WIDEST_FOR_SIGNS)
         self.proximal = _PROXIMAL if self.is_linear.all() else _PROXIMAL_WITH_CONES
-        self.softness = np.ones((len(x), 1))
 
     def point(self) -> Point:
         x = self.conditions.x(self.v).copy()
@@ -131,7 +150,7 @@ class _Newton:
         self.shifted = np.where(self.has_ratio, 1, self.kappa * self.y - self.rows.slack)
         self.nearest = project_on_dual(self.program.cones, self.shifted)
         give = np.where(self.has_ratio, self.ratio, self.proximal * self.unit)
-        self._linearise(np.zeros(give.shape), give)
+        self._linearise(self.proximal / self.unit, np.zeros(give.shape), give)
         miss = np.where(self.has_ratio, self.rows.slack, self.kappa * self.y - self.nearest)
         self.step(self.conditions.force(self.v, self.y)[0], miss)
 
@@ -162,17 +181,18 @@ class _Newton:
         norm = np.maximum(peak(force) / self.strength, peak(miss) / self.length)[:, 0]
         return _Residuals(force, miss, np.where(np.isfinite(norm + error), error, np.inf), norm)
 
-    def linearise_on_face(self) -> None:
-        damping = np.where(self.has_ratio, _DAMPING, self.proximal) * self.softness
+    def linearise_on_face(self, softness: ndarray) -> None:
+        damping = np.where(self.has_ratio, _DAMPING, self.proximal) * softness
         pull = (self.is_signed & ~self.is_active) * damping * self.kappa / self.ratio
-        self._linearise(pull, self.is_active * damping * self.ratio)
+        give = self.is_active * damping * self.ratio
+        self._linearise(self.proximal * softness / self.unit, pull, give)
 
     def step(self, force: ndarray, miss: ndarray) -> None:
         going, (dv, dy) = self.going[:, None], self.system.solve(force, miss)
         self.v, self.y = self.v + np.where(going, dv, 0), self.y + np.where(going, dy, 0)
 
-    def _linearise(self, pull: ndarray, give: ndarray) -> None:
-        weights = Weights(self.kappa, self.proximal * self.softness / self.unit, pull, give)
+    def _linearise(self, proximal: ndarray, pull: ndarray, give: ndarray) -> None:
+        weights = Weights(self.kappa, proximal, pull, give)
         G = jacobian(self.program.cones, self.shifted)
         self.system = NewtonSystem(self.program, self.rows.jacobian, G, weights, self.going)
 

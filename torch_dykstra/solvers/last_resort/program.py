@@ -75,7 +75,7 @@ def program_of(conic: Conic, slack: float, as_slabs: bool) -> tuple[Program, spa
     ]
     picks, bounds, live = [], [], []
     for candidates, bound, is_wanted in kinds:
-        (wanted,) = is_wanted.any(0).nonzero()
+        wanted = np.flatnonzero(is_wanted.any(0))
         picks.append(candidates[wanted])
         bounds.append((picks[-1] @ bound.T).T)
         live.append(is_wanted[:, wanted])

@@ -26,20 +26,19 @@ _SMALL_MATRIX, _LARGEST_MATRIX = 16, 72
 Beyond the second, a step takes seconds, and the set-up is too long deaf to Ctrl-C."""
 
 _POSINGS = (
-    Posing(in_own_units=False),
-    # For sets that only the rounding of their dtype has made empty.
-    Posing(is_widened=True),
-    # Asked for more than it can reach, Clarabel may break down, or end at a worse point.
-    Posing(tolerance=1e-8, regularisation=1e-6, in_own_units=False),
-    # For masks, and for bounds that stand for infinity.
     Posing(is_capped=True),
-    # For numbers that were far because they had to be.
-    Posing(tolerance=1e-8),
+    # For sets that only the rounding of their dtype has made empty.
+    Posing(is_capped=True, in_own_units=True, is_widened=True),
+    # Asked for more than it can reach, Clarabel may break down, or end at a worse point.
+    Posing(tolerance=1e-8, regularisation=1e-6),
+    Posing(is_capped=True, in_own_units=True),
+    # For huge numbers that are no masks.
+    Posing(tolerance=1e-8, in_own_units=True),
 )
 
 
 class LastResort:
-    __name__, final = "last_resort", True
+    __name__ = "last_resort"
 
     def __init__(self, exactly: Callable[[Problem, Settings], Solution]) -> None:
         """`exactly` is the whole table."""
@@ -60,6 +59,9 @@ class LastResort:
         hessian = problem.objective.hessian
         is_linear = hessian is not None and not look(hessian.matrix)
         return is_linear or _largest_order(problem) <= _SMALL_MATRIX
+
+    def follows(self, problem: Problem) -> bool:
+        return self.applies(problem) and not self.leads(problem)
 
     def solve(self, problem: Problem, settings: Settings) -> Solution:
         # A matrix's Jacobian is dense.
@@ -88,7 +90,7 @@ class LastResort:
         found = _screened(problem, form_of(problem), settings)
         is_quadratic = problem.objective.kind == QUADRATIC
         if not is_quadratic:  # Exponential cones would make the proof slow.
-            self._prove_empty(problem, settings, found)
+            self._check_feasibility(problem, settings, found)
         for posing in _POSINGS:
             if posing.is_widened and settings.precision < posing.tolerance:
                 continue
@@ -98,7 +100,7 @@ class LastResort:
 
             found = redone(found, found.status == Status.MAX_CYCLES, problem, again)
         if is_quadratic and (not problem.plain or look(problem.z != 0)):
-            self._prove_empty(problem, settings, found)
+            self._check_feasibility(problem, settings, found)
         return found
 
     def _restore_feasibility(self, problem: Problem, settings: Settings, found: Solution) -> None:
@@ -113,8 +115,11 @@ class LastResort:
         is_good = is_near(Certificate(presolved.form), x, y, settings.slack)
         found.x[samples] = choose(is_good & (nearest.status == Status.CONVERGED), nearest.x, rough)
 
-    def _prove_empty(self, problem: Problem, settings: Settings, found: Solution) -> None:
-        """A ray proves nothing about an empty set, and a distant z can drown the proof of one."""
+    def _check_feasibility(self, problem: Problem, settings: Settings, found: Solution) -> None:
+        """UNBOUNDED needs a point of the sets, and a distant z can drown the proof of none.
+
+        Where no point is found, the status becomes that of the search for one.
+        """
         status = found.status
         samples = ((status == Status.MAX_CYCLES) | (status == Status.UNBOUNDED)).nonzero()[:, 0]
         if len(samples):

@@ -5,16 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from .blocks import rows_of, scaled
+from .blocks import peak, power_of_two, rows_of, scaled
+from .cones import Cones
 from .program import Point, Program
 
 _RUIZ_PASSES = 6
 _MASK, _RESIDUE = 1e18, 1e-12
 """Far above the least of its kind, or far below the greatest, a number says nothing of units."""
-_FAR = 1e6
-"""A bound or a cost that is this many times the usual one may only mean "never"."""
+_FAR, _BEYOND = 1e6, 1e3
+"""A bound or a cost this many times the usual one may only mean "never". To say that, it need
+only be so far beyond the largest of the others."""
 _MODERATE = 3e-3, 3e4
 """Lengths and forces that suit Clarabel's tolerances, which are partly absolute."""
+_GRADED = 1e4
+"""A matrix whose diagonal spans more than this is of mixed units, which Clarabel cannot undo."""
 _EXPONENT = 300
 """The exponential of this, and its square, are floats."""
 
@@ -36,11 +40,13 @@ class Units(NamedTuple):
     def of_point(self, point: Point) -> Point:
         return Point(point.x / self.x, point.y * self.s / self.cost, point.s / self.s)
 
-    def to_callers(self) -> "Units":
-        """Back to the caller's units where they are moderate: on hard programs those do better."""
+    def undone(self, cones: Cones) -> "Units":
+        """The way back to the caller's units where those are moderate, and elsewhere no change."""
         length = np.exp(np.log(self.x).mean(1, keepdims=True))
         sizes, (least, most) = np.hstack([length, self.cost / length]), _MODERATE
         is_moderate = ((sizes > least) & (sizes < most)).all(1, keepdims=True)
+        spread = (cones.largest(self.s) / self.s)[:, cones.first_matrix_row :]
+        is_moderate &= peak(spread) < _GRADED
         return Units._make(np.where(is_moderate, 1 / each, 1.0) for each in self)
 
     def inverse(self) -> "Units":
@@ -58,15 +64,20 @@ def units_of(program: Program) -> Units:
         curvature = P.diagonal().reshape(x.shape) * x**2
         length = _typical(b / s, _typical(q * x / curvature, 1.0))
         force = np.maximum(_typical(curvature, 0.0) * length, _typical(q * x, 0.0))
-    length = _power_of_two(length)
-    return Units(x * length, _power_of_two(s) * length, _power_of_two(force) * length)
+    length = power_of_two(length)
+    return Units(x * length, power_of_two(s) * length, power_of_two(force) * length)
 
 
 def capped(program: Program) -> Program:
     """With far bounds brought nearer, and masks made milder. The program is in its own units."""
-    b, signed = program.b.copy(), slice(program.cones.zero, None)
-    b[:, signed] = b[:, signed].clip(max=_FAR)
-    return program._replace(q=program.q.clip(-_FAR, _FAR), b=b)
+    cones, b = program.cones, program.b.copy()
+    is_bound = cones.identity() > 0
+    b[:, is_bound] = np.minimum(b[:, is_bound], _cap(b[:, is_bound]))
+    return program._replace(q=program.q.clip(-_cap(program.q), _cap(program.q)), b=b)
+
+
+def _cap(values: ndarray) -> ndarray:
+    return _BEYOND * peak(np.where(abs(values) < _FAR, values, 0)).clip(min=1)
 
 
 def _equilibrated(program: Program) -> tuple[ndarray, ndarray]:
@@ -74,8 +85,15 @@ def _equilibrated(program: Program) -> tuple[ndarray, ndarray]:
     _, q, entropy, A, b, cones = program
     rows, columns, sizes = rows_of(A), A.indices, abs(A.data)
 
+    # A matrix's entry may be mostly its constant, which then tells its unit.
+    constants = np.zeros(b.shape)
+    if cones.semidefinite:
+        length, first = _typical(b / _largest(sizes, rows, b.shape), 1.0), cones.first_matrix_row
+        constants[:, first:] = abs(b[:, first:]) / length
+
     def by_row(x: ndarray) -> ndarray:
-        return cones.largest(_largest(sizes * x.flat[columns], rows, b.shape))
+        coefficients = _largest(sizes * x.flat[columns], rows, b.shape)
+        return cones.balanced(np.maximum(coefficients, constants))
 
     # A bound on one entry can be scaled to fit any unit, so it says nothing about the entry's.
     is_telling = (np.diff(A.indptr) > 1).reshape(b.shape)
@@ -85,7 +103,7 @@ def _equilibrated(program: Program) -> tuple[ndarray, ndarray]:
     for _ in range(0 if entropy.any() else _RUIZ_PASSES):
         s = s * _root(by_row(x) / s)
         x = x / _root(x * _largest(sizes * (is_telling / s).flat[rows], columns, q.shape))
-    x = _power_of_two(x)
+    x = power_of_two(x)
     return x, by_row(x)
 
 
@@ -97,10 +115,6 @@ def _largest(sizes: ndarray, places: ndarray, shape: tuple[int, ...]) -> ndarray
 
 def _root(sizes: ndarray) -> ndarray:
     return np.sqrt(np.where(sizes > 0, sizes, 1))
-
-
-def _power_of_two(sizes: ndarray) -> ndarray:
-    return np.exp2(np.log2(np.where(sizes > 0, sizes, 1)).round())
 
 
 def _typical(values: ndarray, default: ndarray | float) -> ndarray:

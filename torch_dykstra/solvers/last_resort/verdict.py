@@ -1,5 +1,7 @@
 """Clarabel's points in the caller's terms, and the status that the library's own tests grant."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -7,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ...certificates.infeasibility import proves_empty, proves_unbounded
-from ...certificates.nearness import is_near
+from ...certificates.nearness import TOLERANCE, is_near
 from ...certificates.optimality import Certificate
 from ...limits import encode
 from ...linalg.samples import choose
@@ -17,13 +19,25 @@ from ...status import Status
 from ...storage import array
 from ..cpu.conic import Conic
 from ..newton.presolve import Presolved
-from .program import Point
+from .blocks import peak, times
+from .cones import project_on_dual
+from .program import Point, Program
 from .units import Units
 
 _SUBNORMAL = 1e-300
 """Below this, an entry has too few digits to meet a row on its own terms."""
 _ON_BOUND = 1e-12
 """In the program's own units: moving an interior point so far harms no row."""
+_APEX = 1e-3
+"""In the same units: the least size by which a matrix, or a multiplier, is judged."""
+
+
+class Translation(NamedTuple):
+    """How a problem became a program."""
+
+    conic: Conic
+    picker: sparse.csr_array
+    units: Units
 
 
 class Judge:
@@ -33,21 +47,20 @@ class Judge:
         self,
         problem: Problem,
         presolved: Presolved,
-        conic: Conic,
-        picker: sparse.csr_array,
-        units: Units,
+        translation: Translation,
+        program: Program,
         settings: Settings,
     ) -> None:
         self.problem, self.presolved, self.settings = problem, presolved, settings
-        self.conic, self.picker, self.units = conic, picker, units
+        (self.conic, self.picker, self.units), self.program = translation, program
         self.certificate = Certificate(presolved.form)
         self.norms = torch.nn.functional.pad(
             presolved.norms, (0, self.certificate.curved.size), value=1
         )
         self.status = presolved.status
         self.x = torch.zeros_like(presolved.form.objective.z)
-        self.y = self.x.new_zeros(len(self.x), len(conic.places))
-        self.sides = self.x.new_zeros(len(self.x), len(conic.position))
+        self.y = self.x.new_zeros(len(self.x), len(self.conic.places))
+        self.sides = self.x.new_zeros(len(self.x), len(self.conic.position))
 
     def open(self) -> ndarray:
         return array(self.status == Status.MAX_CYCLES)
@@ -56,6 +69,7 @@ class Judge:
         x, y, sides = self._read(point, point.y != 0)
         tol = self.settings.strict if self.problem.curved else self.settings.slack
         clean, is_optimal = self.certificate.check(x, y, tol)
+        is_optimal &= self._matrices_hold(point, self.settings.slack)
         self._grant(Status.CONVERGED, is_optimal, clean, y, sides)
 
     def as_ray(self, point: Point, margin: float) -> None:
@@ -65,17 +79,21 @@ class Judge:
         is_empty = proves_empty(certificate, x, y, lower, upper, margin)
         self._grant(Status.INFEASIBLE, is_empty, x, 0 * y, 0 * self.sides)
         if self.problem.objective.linear is not None:
+            # It must be flat as given, and fall by more than the rounding of the caller's dtype.
             is_unbounded = proves_unbounded(certificate, x, direction)
+            is_unbounded &= proves_unbounded(certificate, x, direction, self.settings.precision)
             self._grant(Status.UNBOUNDED, is_unbounded, x, 0 * y, 0 * self.sides)
 
-    def as_rough_answer(self, point: Point, is_last_iterate: bool) -> None:
-        is_active = abs(point.y) > point.s.clip(min=0)
-        x, y, _ = self._read(point, is_active & (point.s < _ON_BOUND))
-        sides = self._read(point, is_active)[2]
-        is_finite = torch.cat([x, y / self.norms], -1).to(self.problem.z).isfinite().all(-1)
-        self._grant(Status.MAX_CYCLES, is_finite & is_last_iterate, x, y, sides)
-        is_good = is_finite & is_near(self.certificate, x, y, self.settings.slack)
+    def as_rough_answer(self, point: Point) -> None:
+        is_good, x, y, sides = self._read_interior(point)
+        tol = max(self.settings.slack, TOLERANCE)
+        is_good &= is_near(self.certificate, x, y, tol)
+        is_good &= self._matrices_hold(point._replace(y=0 * point.y), tol)
         self._grant(Status.INACCURATE, is_good, x, y, sides)
+
+    def as_last_iterate(self, point: Point) -> None:
+        """The samples stay open."""
+        self._grant(Status.MAX_CYCLES, *self._read_interior(point))
 
     def solution(self, iterations: ndarray) -> Solution:
         z, form, conic = self.problem.z, self.certificate.form, self.conic
@@ -93,6 +111,23 @@ class Judge:
             self.status,
             torch.tensor(iterations).clamp(min=1),
         )
+
+    def _matrices_hold(self, point: Point, tol: float) -> Tensor:
+        """On each entry's own scale. The certificates judge a matrix by its largest entry."""
+        (_, _, _, A, b, cones), (x, y, _) = self.program, point
+        if not cones.semidefinite:
+            return torch.tensor(True)
+        terms = cones.largest(times(abs(A), abs(x)) + abs(b)).clip(min=_APEX)
+        normals = y * terms / peak(y).clip(min=_APEX)
+        miss = (project_on_dual(cones, normals + times(A, x) - b) - normals) / terms
+        return torch.tensor(peak(miss[:, cones.first_matrix_row :])[:, 0] <= tol)
+
+    def _read_interior(self, point: Point) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Whether it fits the caller's dtype, and then as `_read`, with a guessed active set."""
+        is_active = abs(point.y) > point.s.clip(min=0)
+        x, y, _ = self._read(point, is_active & (point.s < _ON_BOUND))
+        is_finite = torch.cat([x, y / self.norms], -1).to(self.problem.z).isfinite().all(-1)
+        return is_finite, x, y, self._read(point, is_active)[2]
 
     def _read(self, point: Point, is_held: ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """`x`, on the bounds that are held; the unit rows' multipliers; the sides that are held."""

@@ -17,8 +17,8 @@ from .rounds import damping_for
 
 _EPSILONS = ((1e-9, 1e-3), (1e-13, 1e-6), (1e-17, 1e-10))
 """For rows and for curved sets. Refinement removes their effect, but for angles below √ε."""
-_FEW = 64
-"""The softest ε only helps conjugate gradients, which so few unknowns do not need."""
+_FEW, _FOR_FEW = 64, 1e-4
+"""So few unknowns need no conjugate gradients, and with this ε need only one factorisation."""
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
@@ -38,7 +38,7 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     v, mu, miss = torch.zeros_like(force), torch.zeros_like(aims), torch.full_like(size, math.inf)
     for for_rows, for_curved in _EPSILONS:
         if force.shape[-1] <= _FEW:
-            for_curved = min(for_curved, _EPSILONS[1][1])
+            for_curved = min(for_curved, _FOR_FEW)
         v_new, mu_new, miss_new = system.refined(
             force, aims, v, mu, goal.clamp(max=1e-12 * size), max(for_rows, least), for_curved
         )
