@@ -52,6 +52,8 @@ def _checks() -> Iterator[Check]:
         td.PositiveSemidefinite(), torch.eye(4)[:, ::3], [0, 1, 1, 0], shape=(2, 2)
     )
     yield Check("matrix inequality", [0, 0], [matrix], [1, 1])
+    weighted = {"divergence": td.Euclidean([2, 2])}
+    yield Check("the last resort", [0, 0], [matrix], [1, 1], weighted)
     for method in ("dykstra", "fast_forward", "hybrid"):
         yield Check(method, [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5], {"method": method})
     plan = [box, td.RateLimit(1)]

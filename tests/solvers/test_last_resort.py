@@ -29,12 +29,18 @@ def tensor(values, dtype=torch.float64):
 
 @pytest.fixture
 def alone(monkeypatch):
-    """The last resort solves first. The rest of the table still gives the gradient."""
-    monkeypatch.setattr(choose, "SOLVERS", (AsRows(choose._LAST_RESORT), *choose.SOLVERS))
+    """No other solver runs. The last row only gives the gradient."""
+    monkeypatch.setattr(choose, "SOLVERS", (AsRows(choose._LAST_RESORT), *choose.SOLVERS[-1:]))
+
+
+@pytest.fixture(params=["the whole table", "the last resort"])
+def each_way(request):
+    if request.param == "the last resort":
+        request.getfixturevalue("alone")
 
 
 @pytest.fixture
-def unpolished(monkeypatch):
+def unpolished(alone, monkeypatch):
     """As on a degenerate problem, Clarabel's own point is all that there is."""
     monkeypatch.setattr(attempt, "_MOST_STEPS", 0)
     monkeypatch.setattr(attempt.Judge, "as_answer", lambda *_: None)
@@ -105,19 +111,19 @@ def test_an_empty_set_under_kl_is_proved_without_clarabel(monkeypatch):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
-def test_a_matrix_inequality_in_any_unit(unit):
+def test_a_matrix_inequality_in_any_unit(each_way, unit):
     # The normal at (2, ½) is along (1, 4).
     x = td.project(unit * tensor([[0, 0], [1.9, 0.1], [3, 3]]), hyperbola(unit))
     assert_close(x / unit, tensor([[1, 1], [2, 0.5], [3, 3]]), atol=1e-12, rtol=0)
 
 
-def test_a_matrix_inequality_beside_a_mask_and_a_pressure():
+def test_a_matrix_inequality_beside_a_mask_and_a_pressure(each_way):
     z = tensor([1.9, 0.1, MASK, 3e5], torch.float32)
     sets = td.Part(hyperbola(), [0, 1]), td.Box(0.0, [9, 9, 1, 2e5]), td.Ball(math.inf)
     assert_close(td.project(z, *sets), tensor([2, 0.5, 0, 2e5], torch.float32))
 
 
-def test_a_lyapunov_inequality():
+def test_a_lyapunov_inequality(each_way):
     """P ⪰ I and -(AᵀP + PA) ⪰ I, where the unknown matrix need not be symmetric."""
     A, identity = tensor([[-1, 4], [0, -1]]), torch.eye(2).double()
     rows = -torch.kron(A.T.contiguous(), identity) - torch.kron(identity, A.T.contiguous())
@@ -138,7 +144,7 @@ def test_an_unstable_system_has_no_lyapunov_function():
 
 
 @pytest.mark.parametrize(("unit", "dtype"), [(2.0**13, torch.float32), (1e-9, torch.float64)])
-def test_a_state_in_other_units_changes_no_matrix_inequality(unit, dtype):
+def test_a_state_in_other_units_changes_no_matrix_inequality(each_way, unit, dtype):
     F, z, D = random(4, 3, 3), 2 * random(4, 4, seed=1), tensor([unit, 1, 1]).diag()
     expected = td.project(z, inequality(F + F.mT, torch.eye(3).flatten()))
     scaled = inequality((D @ (F + F.mT) @ D).to(dtype), (D @ D).flatten().to(dtype))
@@ -146,7 +152,7 @@ def test_a_state_in_other_units_changes_no_matrix_inequality(unit, dtype):
 
 
 @pytest.mark.parametrize("mask", [-1e3, -1e9, MASK])
-def test_a_mask_costs_a_matrix_inequality_nothing(mask):
+def test_a_mask_costs_a_matrix_inequality_nothing(each_way, mask):
     F, z = random(6, 4, 4), 2 * random(6, 6, seed=1)
     matrix, z[:, 0] = inequality(F + F.mT, 2 * torch.eye(4).flatten()), mask
     result = td.solve(z, matrix, td.Box(0, 1))
@@ -154,7 +160,24 @@ def test_a_mask_costs_a_matrix_inequality_nothing(mask):
     assert_close(result.x, td.project(z.clamp(min=-9), matrix, td.Box(0, [0] + [1] * 5)))
 
 
-def test_gradients_through_a_matrix_inequality():
+@pytest.mark.parametrize(("order", "size"), [(1, 2), (2, 3), (4, 6), (7, 9)])
+def test_the_kernel_for_small_inequalities_agrees_with_the_last_resort(order, size, request):
+    F, z = random(5, size, order, order), 2 * random(5, size, seed=1)
+    rows, box = td.Slabs(random(2, size, seed=2), [0, -0.1], [0, 0.1]), td.Box(-0.3, 1.0)
+    sets = inequality(F + F.mT, 0.2 * torch.eye(order).flatten()), rows, box
+
+    def both_ways():
+        x = td.project(z.requires_grad_(), *sets)
+        return x, torch.autograd.grad(x.sin().sum(), z)[0]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(interior, "guess", None)
+        found = both_ways()
+    request.getfixturevalue("alone")
+    assert_close(found, both_ways(), atol=1e-9, rtol=0)
+
+
+def test_gradients_through_a_matrix_inequality(each_way):
     def project(z, F, offset):
         return td.project(z, td.Box(-1.0, 1.0), inequality(F + F.mT, (offset + offset.T).flatten()))
 
@@ -165,7 +188,7 @@ def test_gradients_through_a_matrix_inequality():
     assert torch.autograd.gradcheck(project, [t.requires_grad_() for t in inputs], fast_mode=True)
 
 
-def test_each_sample_of_a_matrix_inequality_has_its_own_fate():
+def test_each_sample_of_a_matrix_inequality_has_its_own_fate(each_way):
     z = tensor([[0, 0], [0, 0], [math.nan, 0], [0, 0], [0, 0]]).requires_grad_()
     lower, upper = [[0], [0], [0], [2], [2]], [[9], [0.999], [9], [2], [1]]
     result = td.solve(z, hyperbola(), td.Box(lower, upper))
@@ -201,7 +224,7 @@ def test_sets_that_only_rounding_has_made_empty(alone):
 
 
 @pytest.mark.parametrize("word", ["Solved", "PrimalInfeasible", "DualInfeasible"])
-def test_clarabels_word_is_no_proof(monkeypatch, word):
+def test_clarabels_word_is_no_proof(alone, monkeypatch, word):
     monkeypatch.setattr(attempt, "_MOST_STEPS", 0)
     answer = SimpleNamespace(x=[3.0] * 9, z=[1.0] * 9, s=[1.0] * 9, status=word, iterations=1)
     monkeypatch.setattr(interior, "_solver", lambda *_: SimpleNamespace(solve=lambda: answer))
@@ -209,7 +232,7 @@ def test_clarabels_word_is_no_proof(monkeypatch, word):
     assert result.status == td.Status.MAX_CYCLES
 
 
-def test_a_panic_in_clarabel_is_a_failure_and_no_crash(monkeypatch):
+def test_a_panic_in_clarabel_is_a_failure_and_no_crash(alone, monkeypatch):
     def panic(*_):
         raise type("PanicException", (BaseException,), {})
 

@@ -30,7 +30,16 @@ from . import (
     sinkhorn,
     whitening,
 )
-from .cpu import active_set, dual_newton, isotonic, kl_newton, knapsack, l1_ball, small_active_set
+from .cpu import (
+    active_set,
+    dual_newton,
+    inequalities,
+    isotonic,
+    kl_newton,
+    knapsack,
+    l1_ball,
+    small_active_set,
+)
 from .cpu import newton as compiled_newton
 from .cpu import rate_limits as compiled_rate_limits
 from .first_order import FirstOrder
@@ -109,6 +118,7 @@ SOLVERS: Sequence[Any] = (
     AsRows(whitening.Cholesky(solve, adjoint)),
     # Any quadratic over rows, balls and cones.
     AsRows(compiled_newton),
+    AsRows(inequalities),
     # The Euclidean projection onto any sets, if it is easy.
     FirstOrder(solve),
     # Any built-in sets and divergence: Clarabel and a short run in torch, the quicker one first.

@@ -35,6 +35,12 @@ def check_broadcast(shape: tuple[int, ...], whole: tuple[int, ...]) -> None:
 
 
 @step
+def check_exactly(shape: tuple[int, int], expected: tuple[int, int]) -> None:
+    if shape != expected:
+        raise ValueError(_MISFIT)
+
+
+@step
 def check_samples(shape: tuple[int, int], count: int, width: int) -> None:
     """A row for each sample, or one for all."""
     if shape[1] != width or (shape[0] != count and shape[0] != 1):

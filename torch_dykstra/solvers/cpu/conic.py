@@ -25,7 +25,7 @@ from .arrays import array
 
 _LONG = 64
 """Fewer running sums than this are as quick dense."""
-_VAST = 1e100
+VAST = 1e100
 """In place of an infinite radius."""
 
 
@@ -219,7 +219,7 @@ class Conic:
 
     def _add_balls(self, center: ndarray, radius: ndarray) -> tuple[ndarray, ndarray, None]:
         """Each is a cone whose first row is a constant."""
-        (_, copies, size), height = center.shape, -np.minimum(radius, _VAST)[..., None]
+        (_, copies, size), height = center.shape, -np.minimum(radius, VAST)[..., None]
         rows = self._add(self.CONE, _joined([height, center]), np.inf).reshape(copies, size + 1)
         self.cones += [size + 1] * copies
         return rows[:, 1:], rows[:, 0], None

@@ -74,16 +74,19 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
     is_ray = guess.is_empty | guess.is_unbounded
     polished = polish(program, guess.point, ~is_ray, steps)
     judge.as_answer(polished)
-    if judge.open().any():
-        # A ray does not show how large x, and so its rounding, would be. A widened solve does.
-        margin = settings.precision * (1 if posing.is_widened else _ROUGH)
+    # A ray does not show how large x, and so its rounding, would be. A widened solve does.
+    margin = settings.precision * (1 if posing.is_widened else _ROUGH)
+    if is_ray.any():
         judge.as_ray(guess.point, margin)
+    if (is_ray & judge.open()).any():
         judge.as_ray(polish_ray(program, guess, steps), margin)
     if (is_mistaken := is_ray & judge.open()).any():  # as it is by rows that are nearly parallel
         judge.as_answer(polish(program, guess.point, is_mistaken, steps))
-    if judge.open().any():
-        judge.as_rough_answer(guess.point)
-        judge.as_rough_answer(polished)
+    for point in (guess.point, polished):
+        if judge.open().any():
+            judge.as_rough_answer(point)
+    if judge.open().any():  # Clarabel may have broken down on its way along a ray.
+        judge.as_ray(guess.point, margin)
         judge.as_last_iterate(guess.point)
     return judge.solution(guess.iterations)
 

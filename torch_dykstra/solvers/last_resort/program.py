@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from ..cpu.conic import Conic
+from ..cpu.conic import VAST, Conic
 from .blocks import assembled, block_diagonal, repeated, scaled, times
 from .cones import Cones, triangle
 
@@ -47,8 +47,8 @@ class Program(NamedTuple):
 def program_of(conic: Conic, slack: float, as_slabs: bool) -> tuple[Program, sparse.csr_array]:
     """Also returns the matrix that picks Clarabel's rows from `conic`'s entries and rows.
 
-    A row that only other samples have is left empty, so that all have the same cones. `as_slabs`
-    writes each equality as two inequalities, which can be widened.
+    A row that only other samples have is left empty, so that all have the same cones. So is a ball
+    of infinite radius. `as_slabs` writes each equality as two inequalities, to be widened.
     """
     count, width, size = conic.count, conic.unknowns, len(conic.position)
     values, weights, z, linear, lower, upper = (
@@ -84,8 +84,10 @@ def program_of(conic: Conic, slack: float, as_slabs: bool) -> tuple[Program, spa
     nonnegative = picker.shape[0] - zero - sum(conic.cones) - symmetric.shape[0]
     cones = Cones(zero, nonnegative, tuple(conic.cones), tuple(conic.matrices))
 
+    b = np.hstack(bounds)
+    is_live &= cones.largest(np.where(is_live, b, 0)) != VAST
     A = scaled(repeated(picker, count) @ stacked, is_live, np.ones(z.shape))
-    b = np.where(is_live, np.hstack(bounds), np.arange(picker.shape[0], dtype=np.int64) >= zero)
+    b = np.where(is_live, b, cones.identity())
     return Program(P, linear - times(P, z), np.zeros(z.shape), A, b, cones), picker
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...certificates.infeasibility import proves_empty, proves_unbounded
 from ...certificates.nearness import TOLERANCE, is_near
-from ...certificates.optimality import Certificate
+from ...certificates.optimality import ROUNDING, Certificate
 from ...limits import encode
 from ...linalg.samples import choose
 from ...problem import Problem
@@ -66,11 +66,12 @@ class Judge:
         return array(self.status == Status.MAX_CYCLES)
 
     def as_answer(self, point: Point) -> None:
-        x, y, sides = self._read(point, point.y != 0)
         tol = self.settings.strict if self.problem.curved else self.settings.slack
-        clean, is_optimal = self.certificate.check(x, y, tol)
-        is_optimal &= self._matrices_hold(point, self.settings.slack)
-        self._grant(Status.CONVERGED, is_optimal, clean, y, sides)
+        is_balanced = self._matrices_hold(point, max(tol, ROUNDING))
+        if is_balanced.any():
+            x, y, sides = self._read(point, point.y != 0)
+            clean, is_optimal = self.certificate.check(x, y, tol)
+            self._grant(Status.CONVERGED, is_optimal & is_balanced, clean, y, sides)
 
     def as_ray(self, point: Point, margin: float) -> None:
         certificate, (lower, upper) = self.certificate, self.presolved[2:4]
