@@ -12,7 +12,7 @@ oldest := 'torch==2.8.*' 'numpy==1.26.*' 'scipy==1.13.*' 'numba==0.61.*'
 newest := --upgrade torch numpy scipy numba
 CORE_TESTS ?= $(addprefix --ignore=tests/,train test_benchmarks.py test_docs.py test_examples.py)
 KERNEL_TESTS ?= tests/kernels --ignore=tests/kernels/gpu tests/solvers/cpu \
-	tests/solvers/dykstra/test_textbook.py
+	tests/solvers/dykstra/test_textbook.py tests/solvers/test_last_resort.py
 
 .PHONY: demo test test-slow test-all test-checked test-oldest test-newest lint bench
 

@@ -16,7 +16,7 @@ import torch_dykstra as td
 from torch_dykstra import memory
 from torch_dykstra.solvers import choose
 from torch_dykstra.solvers.cpu import kl_newton
-from torch_dykstra.solvers.last_resort import attempt, interior
+from torch_dykstra.solvers.last_resort import attempt, interior, solver
 from torch_dykstra.solvers.links import AsRows
 
 MASK = torch.finfo(torch.float32).min
@@ -44,6 +44,7 @@ def unpolished(alone, monkeypatch):
     """As on a degenerate problem, Clarabel's own point is all that there is."""
     monkeypatch.setattr(attempt, "_MOST_STEPS", 0)
     monkeypatch.setattr(attempt.Judge, "as_answer", lambda *_: None)
+    monkeypatch.setattr(solver, "_sharpened", lambda *given: given[-1])
 
 
 def inequality(F, offset):

@@ -1,10 +1,11 @@
 """The last resort as a row of the table: when it runs, and the order of its attempts."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...backends import any_set, uses_kernels
 from ...certificates.nearness import is_near
@@ -18,6 +19,7 @@ from ...standard_form import StandardForm, stack
 from ...status import Status
 from .. import pieces
 from ..cpu.newton import is_conic
+from ..newton import Brief
 from ..newton.presolve import presolve, without_residues
 from .attempt import Posing, attempt
 
@@ -75,12 +77,13 @@ class LastResort:
 
         def again(some: Problem, samples: Any) -> Solution:
             first, second = picked(found, samples), self._try_each_posing(some, settings, _cleared)
-            is_decided = second.status != Status.MAX_CYCLES
-            return Solution._make(choose(is_decided, *p) for p in zip(second, first, strict=True))
+            return _either(second.status != Status.MAX_CYCLES, second, first)
 
         has_residue = without_residues(stack(problem))[1]
         found = redone(found, has_residue & (found.status != Status.CONVERGED), problem, again)
-        if not (problem.plain or problem.curved) and problem.objective.kind == QUADRATIC:
+        if problem.objective.linear is None:
+            return _sharpened(problem, settings, found)
+        if not problem.curved:
             self._restore_feasibility(problem, settings, found)
         return found
 
@@ -127,6 +130,20 @@ class LastResort:
             verdict = self.exactly(feasibility, settings._replace(start=None)).status
             is_met = (verdict == Status.CONVERGED) | (verdict == Status.INACCURATE)
             status[samples] = status[samples].where(is_met, verdict)
+
+
+def _sharpened(problem: Problem, settings: Settings, found: Solution) -> Solution:
+    """Clarabel cannot see a small variable beside a large one. The Newton method in torch can."""
+
+    def again(some: Problem, samples: Any) -> Solution:
+        second = Brief().solve(some, settings._replace(start=None))
+        return _either(second.status == Status.CONVERGED, second, picked(found, samples))
+
+    return redone(found, found.status == Status.INACCURATE, problem, again)
+
+
+def _either(is_first: Tensor, first: Sequence[Tensor], second: Sequence[Tensor]) -> Solution:
+    return Solution._make(choose(is_first, *pair) for pair in zip(first, second, strict=True))
 
 
 def _is_matrix(constraint: Constraint) -> bool:
