@@ -22,14 +22,13 @@ def point(call: Call, options: Options, dtype: torch.dtype) -> Tensor:
     """The answer alone. A failure raises by default."""
     outcome, on_failure = _run(call, options, dtype, None, False), options.on_failure or "raise"
     x, _, _, _, status, cycles = outcome.solution
+    x = x if x.dtype == dtype else x.to(dtype)
     if on_failure != "ignore":
         if is_opaque(x):
-            return failures.report_later(
-                x.to(dtype), status, cycles, options, on_failure, _names(call)
-            )
+            return failures.report_later(x, status, cycles, options, on_failure, _names(call))
         if failures.needs_report(status):
             failures.report(Result._of(call, outcome, dtype), options, on_failure, _names(call))
-    return x if x.dtype == dtype else x.to(dtype)
+    return x
 
 
 def diagnosis(

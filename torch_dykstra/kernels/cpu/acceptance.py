@@ -23,8 +23,8 @@ def aim(tol: float) -> float:
 
 @inline
 def _is_within(miss: Any, room: Any) -> Any:
-    """Terms that overflowed excuse nothing."""
-    return (abs(miss) <= room) & (room < np.inf)
+    """Terms that overflowed excuse nothing: 0 times infinity is NaN."""
+    return abs(miss) + 0 * room <= room
 
 
 @inline
