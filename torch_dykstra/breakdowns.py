@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .backends import has_float64, uses_kernels
+from .internals import unwrapped
 from .linalg.samples import anywhere, maybe
 from .mirror import Mirror
 from .problem import BREGMAN, ENTROPY, LOGITS, Opaque, Problem
@@ -19,7 +20,7 @@ def reviewed(problem: Problem, x: Tensor, status: Tensor) -> Tensor:
     """A solver's status, given its `x` in the dtype of `z`. The problem has one batch axis."""
     x = x.detach()
     # A sum is the cheapest look at every entry. One that overflows only costs a closer look.
-    if uses_kernels(x) and math.isfinite(x.sum()):
+    if uses_kernels(x) and math.isfinite(unwrapped(x).sum()):
         return status
     is_blamed_on_data = status == Status.NOT_FINITE
     if maybe(is_blamed_on_data):

@@ -28,8 +28,8 @@ from .tasks import claim
 _CONVERGED, _MAX_CYCLES = int(Status.CONVERGED), int(Status.MAX_CYCLES)
 _INFEASIBLE, _UNBOUNDED = int(Status.INFEASIBLE), int(Status.UNBOUNDED)
 _NOT_FINITE = int(Status.NOT_FINITE)
-_MOST_STEPS = 60
-"""Of the interior-point method: two of Clarabel's solves, to which a sample then goes."""
+_MOST_STEPS = 100
+"""Of the interior-point method: about three of Clarabel's solves, to which a sample then goes."""
 _FIRST_GAP = 1e-5
 """The relative gap at which the active set is first guessed."""
 _SMALL = 1e-2
