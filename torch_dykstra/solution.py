@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from .linalg.samples import choose
 from .problem import Problem
 
 
@@ -39,6 +40,11 @@ class Solution(NamedTuple):
     """Per entry of `x`, as int8: the bits of `limits.py` for its bound and its rate limit."""
     status: Tensor
     cycles: Tensor
+
+    def unless(self, is_replaced: Tensor, other: "Solution") -> "Solution":
+        """With `other`'s samples where `is_replaced`."""
+        pairs = zip(other, self, strict=True)
+        return Solution._make(choose(is_replaced, new.to(old), old) for new, old in pairs)
 
 
 class ActiveSet(NamedTuple):

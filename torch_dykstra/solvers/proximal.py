@@ -16,7 +16,7 @@ from ..certificates.infeasibility import proves_unbounded
 from ..certificates.optimality import Certificate
 from ..convexity import SINGLE, least_shift
 from ..linalg.maps import LinearMap
-from ..linalg.samples import choose, look, peak, precise, total
+from ..linalg.samples import look, peak, precise, total
 from ..problem import Problem
 from ..solution import Settings, Solution, picked, redone
 from ..standard_form import StandardForm, stack
@@ -59,8 +59,7 @@ def solve(problem: Problem, settings: Settings, is_rounded: Tensor | None) -> So
         first = Solution._make(picked(found, samples))
         is_unproved = (first.status == Status.UNBOUNDED) & is_rounded[samples]
         first = first._replace(status=first.status.masked_fill(is_unproved, Status.MAX_CYCLES))
-        pairs = zip(second, first, strict=True)
-        return Solution._make(choose(is_decided, new.to(old), old) for new, old in pairs)
+        return first.unless(is_decided, second)
 
     return redone(found, is_in_doubt, problem, again)
 

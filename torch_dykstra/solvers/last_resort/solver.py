@@ -1,11 +1,10 @@
 """The last resort as a row of the table: when it runs, and the order of its attempts."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ...backends import any_set, uses_kernels
 from ...certificates.nearness import is_near
@@ -16,7 +15,7 @@ from ...mirror import feasibility_of
 from ...problem import QUADRATIC, Constraint, Problem
 from ...solution import Settings, Solution, picked, redone
 from ...standard_form import StandardForm, stack
-from ...status import Status
+from ...status import Status, is_answer
 from .. import pieces
 from ..cpu.newton import is_conic
 from ..newton import Brief
@@ -76,8 +75,9 @@ class LastResort:
             return found
 
         def again(some: Problem, samples: Any) -> Solution:
-            first, second = picked(found, samples), self._try_each_posing(some, settings, _cleared)
-            return _either(second.status != Status.MAX_CYCLES, second, first)
+            first = Solution._make(picked(found, samples))
+            second = self._try_each_posing(some, settings, _cleared)
+            return first.unless(second.status != Status.MAX_CYCLES, second)
 
         has_residue = without_residues(stack(problem))[1]
         found = redone(found, has_residue & (found.status != Status.CONVERGED), problem, again)
@@ -128,8 +128,7 @@ class LastResort:
         if len(samples):
             feasibility = feasibility_of(problem.select(samples))
             verdict = self.exactly(feasibility, settings._replace(start=None)).status
-            is_met = (verdict == Status.CONVERGED) | (verdict == Status.INACCURATE)
-            status[samples] = status[samples].where(is_met, verdict)
+            status[samples] = status[samples].where(is_answer(verdict), verdict)
 
 
 def _sharpened(problem: Problem, settings: Settings, found: Solution) -> Solution:
@@ -137,13 +136,10 @@ def _sharpened(problem: Problem, settings: Settings, found: Solution) -> Solutio
 
     def again(some: Problem, samples: Any) -> Solution:
         second = Brief().solve(some, settings._replace(start=None))
-        return _either(second.status == Status.CONVERGED, second, picked(found, samples))
+        first = Solution._make(picked(found, samples))
+        return first.unless(second.status == Status.CONVERGED, second)
 
     return redone(found, found.status == Status.INACCURATE, problem, again)
-
-
-def _either(is_first: Tensor, first: Sequence[Tensor], second: Sequence[Tensor]) -> Solution:
-    return Solution._make(choose(is_first, *pair) for pair in zip(first, second, strict=True))
 
 
 def _is_matrix(constraint: Constraint) -> bool:

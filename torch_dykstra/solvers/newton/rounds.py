@@ -10,7 +10,7 @@ from ...certificates.infeasibility import proves_empty, proves_unbounded
 from ...certificates.optimality import Certificate
 from ...limits import encode
 from ...linalg.maps import LinearMap
-from ...linalg.samples import EPS, choose, look
+from ...linalg.samples import EPS, look
 from ...mirror import feasibility_of
 from ...problem import Problem
 from ...solution import Settings, Solution
@@ -37,7 +37,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     retried = has_residue & (found.status > Status.FEASIBLE)
     if look(retried):
         again = Rounds(problem, cleared, settings).run()
-        found = Solution._make(choose(retried, *pair) for pair in zip(again, found, strict=True))
+        found = found.unless(retried, again)
     unbounded = found.status == Status.UNBOUNDED
     doubtful = unbounded | (found.status == Status.MAX_CYCLES)
     if look(doubtful) and (not problem.plain or look(problem.z != 0)):
