@@ -1,6 +1,6 @@
 """Writes what the installed release stores, with its outputs: `python freeze.py ARCHIVE`.
 
-Run it once for each release, into a new folder. An archive is never written again.
+Run it once for each release, with that release on the path. An archive is never written again.
 """
 
 import io
@@ -15,6 +15,7 @@ from stored_cases import (
     SOLVED,
     Diagnosis,
     Draws,
+    outcomes,
     point,
     value_and_gradients,
 )
@@ -43,15 +44,20 @@ def files(name):
         yield "solve.pt2", export(Diagnosis(layer), z, dynamic=True)
 
 
+def add(archive, name, content):
+    file = io.BytesIO()
+    (torch.export.save if name.endswith(".pt2") else torch.save)(content, file)
+    entry = tarfile.TarInfo(name)
+    entry.size = len(file.getvalue())
+    archive.addfile(entry, io.BytesIO(file.getvalue()))
+
+
 def main(path):
     with tarfile.open(path, "x:xz") as archive:
         for name in LAYERS:
             for kind, content in files(name):
-                file = io.BytesIO()
-                (torch.export.save if kind.endswith(".pt2") else torch.save)(content, file)
-                entry = tarfile.TarInfo(f"{name}/{kind}")
-                entry.size = len(file.getvalue())
-                archive.addfile(entry, io.BytesIO(file.getvalue()))
+                add(archive, f"{name}/{kind}", content)
+        add(archive, "others/result.pt", outcomes())
 
 
 if __name__ == "__main__":

@@ -48,6 +48,11 @@ def weights(d):
     return td.Euclidean(d.learned(0.5, 2, 4))
 
 
+def metric(d):
+    root = d.normal(4, 4)
+    return root @ root.T + torch.eye(4)
+
+
 def cycled(d, **options):
     return td.DykstraProjection(box(d), rows(d), tol=1e-11, **options)
 
@@ -108,6 +113,19 @@ LAYERS = {
     ),
     "surrogate": lambda d: Layer(box(d), rows(d), gradient="surrogate", on_failure="warn"),
 }
+OF_3299AA3 = list(LAYERS)
+LAYERS |= {
+    "monotone": lambda d: Layer(td.Monotone(increasing=False), box(d)),
+    "l1_ball": lambda d: Layer(td.L1Ball(d.learned(0.8, 1.0), d.learned(-0.1, 0.1, 4))),
+    "part": lambda d: Layer(td.Part(td.Ball(d.learned(0.4, 0.5)), [0, 2]), box(d)),
+    "preimage": lambda d: Layer(td.Preimage(ball(d), d.learned(-1, 1, 4, 4), 0.1)),
+    "sloped_cone": lambda d: Layer(td.SecondOrderCone(d.learned(0.5, 0.7))),
+    "floored_matrix": lambda d: Layer(td.PositiveSemidefinite(d.learned(0.1, 0.2))),
+    "mahalanobis": lambda d: Layer(box(d), divergence=td.Mahalanobis(nn.Parameter(metric(d)))),
+    "sparse_mahalanobis": lambda d: Layer(
+        box(d), divergence=td.Mahalanobis(scipy.sparse.csr_array(metric(d).numpy()))
+    ),
+}
 # torch.export takes no sparse tensor.
 EXPORTED = [name for name in LAYERS if name not in ("coo_rows", "csr_rows")]
 SOLVED = ["halfspaces", "rows_at_each_step", "scipy_rows", "ball_and_rows", "sinkhorn", "dykstra"]
@@ -124,6 +142,24 @@ class Diagnosis(nn.Module):
     def forward(self, z):
         result = self.layer.solve(z)
         return {name: getattr(result, name) for name in RESULT_FIELDS}
+
+
+def outcomes():
+    """What the other calls return or raise."""
+    d = Draws(0)
+    hessian, linear, sets = metric(d), d.normal(3, 4), (box(d), rows(d))
+    with torch.no_grad():
+        found = {
+            "solve_qp": td.solve_qp(hessian, linear, *sets),
+            "fast_gradient": td.fast_gradient(hessian, linear, *sets),
+            "status": td.Status.UNBOUNDED,
+            "warning": td.ProjectionWarning("inexact"),
+        }
+    try:
+        td.project(linear, td.Box(1.0, 2.0), td.Simplex())
+    except td.ProjectionError as error:
+        found["error"] = error
+    return found
 
 
 def point(name):
