@@ -11,8 +11,9 @@ VENVS ?= .venvs
 oldest := 'torch==2.8.*' 'numpy==1.26.*' 'scipy==1.13.*' 'numba==0.61.*'
 newest := --upgrade torch numpy scipy numba
 CORE_TESTS ?= $(addprefix --ignore=tests/,train test_benchmarks.py test_docs.py test_examples.py)
-KERNEL_TESTS ?= tests/kernels --ignore=tests/kernels/gpu tests/solvers/cpu \
-	tests/solvers/dykstra/test_textbook.py tests/solvers/test_last_resort.py
+KERNEL_TESTS ?= tests/jit tests/linalg tests/certificates/test_acceptance.py \
+	$(addprefix tests/solvers/,conic entropy isotonic one_row last_resort dykstra/test_textbook.py \
+	test_polyhedral_kernels.py)
 
 .PHONY: demo test test-slow test-all test-checked test-oldest test-newest lint bench
 
@@ -40,6 +41,7 @@ test-oldest test-newest: test-%: $(VENVS)/%/bin/python
 lint: .venv/.dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 bench: .venv/.bench

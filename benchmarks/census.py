@@ -25,7 +25,7 @@ from benchmarks.report import print_table
 from benchmarks.stand_in import DEVICE, stand_in
 from benchmarks.timing import torch_pass
 from benchmarks.workloads import WORKLOADS
-from torch_dykstra import backends
+from torch_dykstra.runtime import backends
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),

@@ -16,11 +16,10 @@ from benchmarks.problems import Answer
 from benchmarks.report import figure, print_heading, print_notes, print_table, yes_or_no
 from benchmarks.timing import Pass, median_seconds, torch_pass
 from benchmarks.workloads import Workload
-from torch_dykstra.backends import has_float64
-from torch_dykstra.call import Call
-from torch_dykstra.solvers import choose
+from torch_dykstra.calls.call import Call
+from torch_dykstra.runtime.backends import has_float64
+from torch_dykstra.solvers import table
 
-SOLVERS = "torch_dykstra.solvers."
 CPU = torch.device("cpu")
 DEVICE_PEERS = ("moreau-ipm", "qpth", "pinet", "entmax", "sinkhorn-loop")
 CYCLES: dict[str, Any] = {"method": "dykstra", "tol": 0, "max_cycles": 100, "on_failure": "ignore"}
@@ -51,7 +50,7 @@ def usable_device(text: str) -> torch.device:
 def route(workload: Workload, z: torch.Tensor) -> str:
     """The first solver that the workload goes to."""
     problem = Call(z, tuple(workload.sets), workload.divergence).problem()
-    return choose.first_solver(problem.with_one_batch_axis()).__name__.removeprefix(SOLVERS)
+    return table.first(problem.with_one_batch_axis())[0].name
 
 
 def _rows(

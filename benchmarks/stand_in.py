@@ -14,7 +14,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_dykstra import backends, internals
+from torch_dykstra.runtime import backends
+from torch_dykstra.runtime import private_torch as internals
 
 DEVICE = torch.device("lazy")
 aten: Any = torch.ops.aten

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torch_dykstra as td
-from torch_dykstra.backends import is_interpreted
+from torch_dykstra.runtime.backends import is_interpreted
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

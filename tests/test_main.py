@@ -12,7 +12,7 @@ from torch_dykstra import __main__ as command
 
 AND_LIST_THE_REST = """
 from torch_dykstra.__main__ import main
-from torch_dykstra.kernels.cpu.jit import KERNELS
+from torch_dykstra.jit.compiler import KERNELS
 print("status", main([]), "left", [each.py_func for each in KERNELS if not each.signatures])
 """
 

@@ -19,8 +19,8 @@ from networks import Actuators, Coupled, Polyhedron, inputs, value_and_gradients
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from torch_dykstra.kernels.cpu import threads
-from torch_dykstra.kernels.cpu.tasks import claim
+from torch_dykstra.jit import threads
+from torch_dykstra.jit.tasks import claim
 
 ROOT = Path(__file__).parents[1]
 LARGE = 3000

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dykstra as td
-from torch_dykstra import memory
+from torch_dykstra.runtime import memory
 
 INF = math.inf
 Layer = td.DykstraProjection

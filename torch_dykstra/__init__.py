@@ -1,12 +1,13 @@
 """A PyTorch layer that projects onto hard constraints, with exact gradients."""
 
-from . import stored as _stored  # noqa: F401 (it registers what old files need)
-from .backends import backend
+from .calls import stored as _stored  # noqa: F401 (it registers what old files need)
+from .calls.failures import ProjectionError
 from .divergences import KL, Divergence, Euclidean, Mahalanobis
-from .failures import ProjectionError
 from .layer import DykstraProjection, project, solve
+from .model.solution import History
 from .quadratic import QuadraticResult, fast_gradient, solve_qp
 from .result import Result
+from .runtime.backends import backend
 from .sets.ball import Ball
 from .sets.base import ConvexSet
 from .sets.box import Box
@@ -19,7 +20,6 @@ from .sets.preimage import Preimage
 from .sets.rate import RateLimit
 from .sets.semidefinite import PositiveSemidefinite
 from .sets.simplex import Simplex
-from .solution import History
 from .status import ProjectionWarning, Status
 
 __version__ = "0.1.0"

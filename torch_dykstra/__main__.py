@@ -14,9 +14,9 @@ from torch import Tensor
 
 import torch_dykstra as td
 
-from .backends import uses_kernels
-from .kernels.cpu.jit import NOTICE
-from .kernels.cpu.vectors import BYTES
+from .jit.compiler import NOTICE
+from .jit.vectors import BYTES
+from .runtime.backends import uses_kernels
 
 
 class Check(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .arguments import Values, check_fits, fits
-from .convexity import check_weights
 from .linalg.maps import LinearMap
 from .linalg.samples import precise
-from .problem import BREGMAN, ENTROPY, LOGITS, Objective
+from .model.convexity import check_weights
+from .model.problem import BREGMAN, ENTROPY, LOGITS, Objective
+from .sets.arguments import Values, check_fits, fits
 from .sets.ball import length
 from .sets.holder import TensorHolder
 from .sets.sparse import SparseMatrix, held_map, hold_matrix

@@ -6,11 +6,11 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from . import running
-from .call import Call, check_divergence, check_sets
+from .calls import running
+from .calls.call import Call, check_divergence, check_sets
+from .calls.shortcut import Shortcut
 from .divergences import Divergence
 from .options import DEFAULTS, Keywords, Options, parse
-from .plan import Plan
 from .result import Result
 from .sets.base import ConvexSet
 from .sets.holder import TensorHolder
@@ -34,18 +34,20 @@ class DykstraProjection(nn.Module):
         check_sets(sets)
         self.sets = nn.ModuleList(sets)
         self.divergence, self.options = _read(options)
-        self._plan = Plan()
+        self._shortcut = Shortcut()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_plan"}
+        return {
+            name: value for name, value in super().__getstate__().items() if name != "_shortcut"
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "_plan": Plan()})
+        super().__setstate__({**state, "_shortcut": Shortcut()})
 
     def forward(self, z: Tensor, *more: ConvexSet) -> Tensor:
-        if not (more or torch.compiler.is_compiling()):
-            sets = self._modules["sets"]._modules.values()  # type: ignore[union-attr]
-            x = self._plan.point(z, sets, self.divergence, self.options)
+        if not torch.compiler.is_compiling():
+            held = self._modules["sets"]._modules.values()  # type: ignore[union-attr]
+            x = self._shortcut.point(z, (*held, *more), self.divergence, self.options)
             if x is not None:
                 return x
         return running.point(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, get_args
 
 import torch
 
-from .internals import specialised
+from .runtime.private_torch import specialised
 
 if TYPE_CHECKING:
     from .divergences import Divergence

@@ -7,19 +7,19 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .backends import without_autocast
-from .call import Call
+from .autodiff.operator import Outcome, solve
+from .calls.call import Call
 from .certificates.error_bound import error_bound
 from .divergences import Euclidean
-from .internals import is_batched, is_onnx_export
-from .limits import limit_forces
 from .linalg.samples import choose, precise
-from .mirror import geometry_of
-from .operator import Outcome, solve
+from .model.limits import limit_forces
+from .model.mirror import geometry_of
+from .model.problem import Problem
+from .model.solution import History, Solution
 from .options import Options
-from .problem import Problem
+from .runtime.backends import without_autocast
+from .runtime.private_torch import is_batched, is_onnx_export
 from .sets.base import worst
-from .solution import History, Solution
 from .solvers import host
 from .status import Status, has_point, is_sound
 

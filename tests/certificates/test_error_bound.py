@@ -9,7 +9,7 @@ import torch
 from oracle import limit_rows, nearest
 
 import torch_dykstra as td
-from torch_dykstra.call import Call
+from torch_dykstra.calls.call import Call
 from torch_dykstra.certificates.error_bound import error_bound
 from torch_dykstra.certificates.error_bound.feasibility import distance_to
 from torch_dykstra.certificates.error_bound.region import Region

@@ -6,10 +6,10 @@ import pytest
 import torch
 
 import torch_dykstra as td
-from torch_dykstra.call import Call
+from torch_dykstra.calls.call import Call
+from torch_dykstra.certificates.acceptance import Certificate
 from torch_dykstra.certificates.nearness import is_near
-from torch_dykstra.certificates.optimality import Certificate
-from torch_dykstra.standard_form import stack
+from torch_dykstra.model.standard_form import stack
 
 
 def passes(z, sets, x, y, divergence=None):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torch_dykstra as td
 from benchmarks.workloads import WORKLOADS
-from torch_dykstra import operator
+from torch_dykstra.autodiff import operator
 from torch_dykstra.onnx import conjugate_gradients, continuation
 
 MASK = torch.finfo(torch.float32).min

@@ -11,7 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torch_dykstra as td
-from torch_dykstra.internals import onnx_takes_loops
+from torch_dykstra.runtime.private_torch import onnx_takes_loops
 
 SLOW = pytest.mark.slow
 MASK = torch.finfo(torch.float32).min

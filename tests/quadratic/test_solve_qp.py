@@ -11,7 +11,7 @@ from public_data import files
 from torch.testing import assert_close
 
 import torch_dykstra as td
-from torch_dykstra.solvers import newton
+from torch_dykstra.solvers.augmented_lagrangian import solver as newton
 
 
 def tensor(values):

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..linalg.maps import LinearMap
-from ..linalg.samples import EPS
-from .optimality import Certificate
+from ..runtime.rounding import EPS
+from .acceptance import Certificate
 
 _LEVER = 1e3
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.samples import peak
-from .optimality import Certificate
+from .acceptance import Certificate
 
 TOLERANCE = 1e-6
 _NOISE = 1e-9

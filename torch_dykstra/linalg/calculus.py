@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from ..internals import in_functorch, without_saving_hooks
+from ..runtime.private_torch import in_functorch, without_saving_hooks
 
 
 def linearize(

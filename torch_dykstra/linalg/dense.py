@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..internals import is_traced, is_transformed
-from ..kernels.cpu import threads
+from ..jit import threads
+from ..runtime.private_torch import is_traced, is_transformed
 
 _LONG = 0.5
 """Seconds. Beside these, a change of thread costs nothing."""

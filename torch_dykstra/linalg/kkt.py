@@ -15,12 +15,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..backends import uses_kernels
-from ..kernels.cpu import ldl, symbolic
-from ..storage import array
+from ..runtime.backends import uses_kernels
+from ..runtime.rounding import EPS
+from ..runtime.storage import array
+from . import ldl, symbolic
 from .dense import cholesky_ex
 from .maps import LinearMap
-from .samples import EPS
 
 Solver: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps (g, h) to (v, μ)."""

@@ -39,6 +39,10 @@ class LinearMap(NamedTuple):
         """The number of rows, m."""
         return self.count_rows()
 
+    def rank_per_sample(self, rank: int) -> int:
+        """How many axes `matrix` has if each sample has its own, given how many `x` has."""
+        return rank - self.span + 1 + (self.indices is None)
+
     def with_entries(self, matrix: Tensor, indices: Tensor | None = None) -> "LinearMap":
         """Other entries, in the same places unless `indices` is given, and of no known pattern."""
         indices = self.indices if indices is None else indices

@@ -6,10 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..backends import has_float64, uses_kernels
-from ..internals import unwrapped
-
-EPS = torch.finfo(torch.float64).eps
+from ..runtime.backends import has_float64, uses_kernels
+from ..runtime.private_torch import unwrapped
 
 
 def total(values: Tensor) -> Tensor:
@@ -38,14 +36,14 @@ def choose(per_sample: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     return torch.where(widen(per_sample, chosen), chosen, other)
 
 
-def look(mask: Tensor) -> bool:
+def any_on_host(mask: Tensor) -> bool:
     """Whether any entry is true, over every level of vmap too. It waits for the device."""
     return bool(unwrapped(mask).any())
 
 
 def maybe(mask: Tensor) -> bool:
     """False only if `mask` is known to be all false. It never waits for a device."""
-    return look(mask) if uses_kernels(mask) else True
+    return any_on_host(mask) if uses_kernels(mask) else True
 
 
 def per_sample(tensor: Tensor, batch: Sequence[int], rank: int) -> Tensor:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..certificates.optimality import ROUNDING
+from ..certificates.acceptance import ROUNDING
+from ..model.solution import Settings
 from ..options import Options
-from ..solution import Settings
-from ..solvers.rate_limits import FAR
+from ..solvers.rate_limits.reference import FAR
 
 _BEYOND_FLOAT32 = 2.0**30
 """Here float32 has no fractions."""

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..linalg.samples import choose
+from ..model.problem import QUADRATIC, Interval, Problem
+from ..model.solution import Settings
 from ..options import Options
-from ..problem import QUADRATIC, Interval, Problem
-from ..solution import Settings
-from ..solvers import rate_limits
+from ..solvers.rate_limits import reference as rate_limits
 from ..status import Status
 from . import continuation, one_row
 from .arithmetic import Arithmetic

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..model.problem import Problem
 from .arithmetic import Arithmetic
 from .loop import repeat
 from .outcome import anywhere, dot

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..internals import onnx_takes_loops
-from ..problem import Problem
+from ..model.problem import Problem
+from ..runtime.private_torch import onnx_takes_loops
 from .arithmetic import Arithmetic
 from .conjugate_gradients import Dual
 from .loop import repeat

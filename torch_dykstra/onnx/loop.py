@@ -6,7 +6,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ..internals import onnx_takes_loops
+from ..runtime.private_torch import onnx_takes_loops
 
 State: TypeAlias = tuple[Tensor, ...]
 

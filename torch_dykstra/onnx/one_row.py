@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem
+from ..model.problem import Problem
 from .arithmetic import Arithmetic
 from .outcome import Outcome, any_of, dot, status_of
 from .rows import filled, is_crossed, row_bounds

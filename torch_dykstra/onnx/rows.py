@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.maps import LinearMap
-from ..problem import Constraint, Interval, Problem
+from ..model.problem import Constraint, Interval, Problem
 
 
 class Rows(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from ..arguments import Values, as_tensor, fits
 from ..divergences import Mahalanobis
 from ..linalg.dense import eigvalsh
 from ..linalg.samples import precise
+from ..sets.arguments import Values, as_tensor, fits
 from ..solvers.fast_gradient import Curvature
 
 Product: TypeAlias = Callable[[Tensor], Tensor]

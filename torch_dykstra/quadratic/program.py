@@ -8,14 +8,16 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .. import breakdowns, failures, operator, running
-from ..arguments import Values, as_tensor, fits
-from ..backends import without_autocast
-from ..call import Call, check_sets
-from ..internals import is_transformed, outside_dynamo
+from ..autodiff import operator
+from ..calls import failures, running
+from ..calls.call import Call, check_sets
+from ..certificates import breakdowns
+from ..model.problem import Problem
 from ..options import Keywords, Options, checked_count, parse
-from ..problem import Problem
 from ..result import Result
+from ..runtime.backends import without_autocast
+from ..runtime.private_torch import is_transformed, outside_dynamo
+from ..sets.arguments import Values, as_tensor, fits
 from ..sets.base import ConvexSet
 from ..sets.user_written import check_tensors_are_known
 from ..solvers.fast_gradient import FastGradient

@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..arguments import Values
+from .arguments import Values
 from .base import ConvexSet, NormLimit
 
 

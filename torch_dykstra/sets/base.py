@@ -6,12 +6,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from .. import operator
-from ..arguments import check_fits
 from ..linalg.calculus import linearize
-from ..options import Options
-from ..problem import KINDS, Constraint, Objective, Opaque, Problem
+from ..model.problem import KINDS, Constraint, Objective, Opaque, Problem
 from . import probing
+from .arguments import check_fits
 from .holder import TensorHolder
 from .user_written import checked_projection, is_differentiable
 
@@ -147,11 +145,14 @@ class ConvexSet(TensorHolder):
 class CompositeSet(ConvexSet):
     """A set that is made of simpler constraints, and is projected on through them."""
 
+    _solve: ClassVar[Callable[[Problem], Tensor]]
+    """Given by `calls/running.py`, since a set imports no solver."""
+
     def project(self, z: Tensor) -> Tensor:
         self._check(z)
         work = z if z.dtype == torch.float64 else z.float()
         problem = Problem(Objective(work), self._constraints(work), self._span(z))
-        return operator.solve(problem, Options()).solution.x.to(z.dtype)
+        return CompositeSet._solve(problem).to(z.dtype)
 
 
 def worst(excess: Tensor, axes: int) -> Tensor:

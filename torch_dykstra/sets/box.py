@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..arguments import Values
-from ..problem import Constraint, Interval
+from ..model.problem import Constraint, Interval
+from .arguments import Values
 from .base import ConvexSet, worst
 
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..arguments import Values, is_default
+from .arguments import Values, is_default
 from .ball import length
 from .base import ConvexSet, NormLimit
 

@@ -11,15 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ..arguments import Values, as_tensor
-from ..backends import on_device
-from ..internals import DYNAMO_LISTS_ATTRIBUTES, is_opaque
-from ..problem import KINDS, Opaque
+from ..model.problem import KINDS, Opaque
+from ..runtime.backends import on_device
+from ..runtime.private_torch import DYNAMO_LISTS_ATTRIBUTES, PLAIN_TYPES, is_opaque
+from ..runtime.storage import LARGEST_COMPARED, contents
+from .arguments import Values, as_tensor
 
-_OTHER_ATTRIBUTES = (
-    *("set", "index", "ndim", "shape", "indices"),
-    *("dim", "floor", "increasing", "log_input"),
-)
+_SETTINGS = ("index", "ndim", "shape", "dim", "increasing", "log_input")
+"""The attributes of built-ins that are plain values."""
+_OTHER_ATTRIBUTES = (*_SETTINGS, "set", "indices", "floor")
+_PACKAGE = "torch_dykstra."
 _LOADED = "_is_hf_initialized"
 """Transformers sets it on each tensor that it loads, and reads it before initialising a module."""
 
@@ -254,6 +255,27 @@ class TensorHolder(nn.Module):
             setattr(twin, name, change(value) if isinstance(value, Tensor) else value)
         return twin
 
+    def _describe(self, structure: list[Any], values: list[Any], is_tracking: bool) -> bool:
+        """Add all that decides a call to the two lists. False if only the operator can take it."""
+        state = self.__dict__
+        if not type(self).__module__.startswith(_PACKAGE):
+            return False
+        structure += (type(self), *map(state.get, _SETTINGS))
+        for group in (state["_buffers"], state["_parameters"]):
+            for name, tensor in group.items():
+                if tensor is None:
+                    continue
+                if not _is_comparable(tensor) or (is_tracking and tensor.requires_grad):
+                    return False
+                structure += (name, tensor.shape, tensor.dtype)
+                values.append(contents(tensor))
+        for child in state["_modules"].values():
+            if not (
+                isinstance(child, TensorHolder) and child._describe(structure, values, is_tracking)
+            ):
+                return False
+        return True
+
     def _class(self) -> Any:
         return parametrize.type_before_parametrizations(self)
 
@@ -272,6 +294,11 @@ class TensorHolder(nn.Module):
         name = _Name(f"{self._class().__name__} {next(_SERIALS)}")
         name.template = KINDS[str(name)] = _Template(self.map_tensors(take))
         return Opaque(tuple(tensors), name, None)
+
+
+def _is_comparable(tensor: Tensor) -> bool:
+    is_dense = type(tensor) in PLAIN_TYPES and tensor.is_cpu and tensor.layout is torch.strided
+    return is_dense and tensor.numel() <= LARGEST_COMPARED
 
 
 def _may_be_empty_like(new: Any, old: Any) -> bool:

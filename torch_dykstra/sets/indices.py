@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autograd import LIBRARY
-from ..internals import is_onnx_export, is_opaque
-from ..storage import array
+from ..autodiff.routine import LIBRARY
+from ..runtime.private_torch import is_onnx_export, is_opaque
+from ..runtime.storage import array
 
 
 class RepeatedIndexError(ValueError):

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..arguments import Values, check_fits, fits
 from ..linalg.maps import EQUALITIES, LinearMap
 from ..linalg.samples import precise
-from ..problem import Constraint, Interval
-from ..standard_form import is_residue
+from ..model.problem import Constraint, Interval
+from ..model.standard_form import is_residue
+from .arguments import Values, check_fits, fits
 from .base import CompositeSet, worst
 from .sparse import SparseMatrix, held_map, hold_matrix
 

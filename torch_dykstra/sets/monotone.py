@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..linalg.maps import DIFFERENCE, LinearMap, differences
-from ..problem import Constraint, Interval, static
+from ..model.problem import Constraint, Interval, static
 from .base import CompositeSet, worst
 
 

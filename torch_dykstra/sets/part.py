@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..linalg.maps import SELECTION, LinearMap
 from ..linalg.samples import precise
-from ..problem import Constraint, Interval, Opaque, Rates, static
+from ..model.problem import Constraint, Interval, Opaque, Rates, static
 from .base import CompositeSet, ConvexSet, check_set
 
 

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..arguments import Values
 from ..linalg.maps import LinearMap
 from ..linalg.samples import precise
-from ..problem import Constraint, Interval, Opaque, static
+from ..model.problem import Constraint, Interval, Opaque, static
+from .arguments import Values
 from .base import ConvexSet, check_set, worst
 from .linear import MappedSet
 from .part import flattened

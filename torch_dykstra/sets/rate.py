@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..arguments import Values, check_fits
-from ..problem import Constraint, Rates
+from ..model.problem import Constraint, Rates
+from .arguments import Values, check_fits
 from .base import CompositeSet, worst
 
 

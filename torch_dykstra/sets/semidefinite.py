@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..arguments import Values, check_fits, is_default
-from ..internals import is_transformed
 from ..linalg.dense import eigh, eigvalsh
 from ..linalg.samples import precise
-from ..problem import Constraint
+from ..model.problem import Constraint
+from ..runtime.private_torch import is_transformed
+from .arguments import Values, check_fits, is_default
 from .base import ConvexSet
 
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..arguments import Values, check_fits, fits
 from ..linalg.maps import SUM, LinearMap
-from ..problem import Constraint, Interval
+from ..model.problem import Constraint, Interval
+from .arguments import Values, check_fits, fits
 from .base import CompositeSet, worst
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import has_float64
-from ..internals import is_batched, tree_map_only, without_saving_hooks
-from ..linalg.samples import look
-from ..problem import Problem
+from ..linalg.samples import any_on_host
+from ..model.problem import Problem
+from ..runtime.backends import has_float64
+from ..runtime.private_torch import is_batched, tree_map_only, without_saving_hooks
 
 
 class _Promoting(torch.overrides.TorchFunctionMode):
@@ -68,7 +68,9 @@ def _is_one_point(module: Any, point: Tensor) -> bool:
     """In any larger set, a push in a generic direction or its opposite moves the point."""
     push = torch.arange(1, point.numel() + 1, device=point.device).view(point.shape).sin()
     push = push * (1 + point.abs())
-    return not any(look((module.project(point + p) - point).abs() > 0) for p in (push, -push))
+    return not any(
+        any_on_host((module.project(point + p) - point).abs() > 0) for p in (push, -push)
+    )
 
 
 def check_tensors_are_known(problem: Problem) -> None:

@@ -1,1 +1,1 @@
-"""Each file is one way to solve a problem. `choose.py` has the table that picks among them."""
+"""Each folder is one algorithm. `protocol.py` says what one must offer, and `table.py` picks."""

@@ -5,13 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..curved import Curved
 from ..linalg.samples import choose, precise
-from ..problem import Problem
-from ..solution import ActiveSet, Adjoint, Settings, Solution
+from ..model.curved import Curved
+from ..model.problem import Problem
+from ..model.solution import ActiveSet, Adjoint, Settings, Solution
 from ..status import Status
-
-final = True
+from .protocol import Functions, Solver
 
 
 def applies(problem: Problem) -> bool:
@@ -28,8 +27,12 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     sound, empty = (x + 0 * z).isfinite().all(-1), (lower > upper).any(-1)
     status = torch.where(sound, empty * Status.INFEASIBLE.value, Status.NOT_FINITE.value)
     x, y = choose(sound, x, math.nan).to(problem.z), choose(sound, w - point, 0).to(problem.z)
-    sides, codes = (torch.zeros_like(like, dtype=torch.int8) for like in (y, problem.z))
-    return Solution(x.view(problem.z.shape), y, sides, codes, status, torch.ones_like(status))
+    active_rows, active_limits = (
+        torch.zeros_like(like, dtype=torch.int8) for like in (y, problem.z)
+    )
+    return Solution(
+        x.view(problem.z.shape), y, active_rows, active_limits, status, torch.ones_like(status)
+    )
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
@@ -42,3 +45,6 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
 def _parts(problem: Problem) -> tuple[Curved, Tensor]:
     wide = problem.map_tensors(lambda t: precise(t) if t.is_floating_point() else t)
     return Curved(wide.curved[0], wide.z.shape), wide.z.flatten(1)
+
+
+SOLVER = Solver("closed form", applies, Functions(solve, adjoint).bind, is_final=True)

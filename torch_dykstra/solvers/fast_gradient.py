@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from ..backends import without_autocast
-from ..linalg.samples import look
+from ..linalg.samples import any_on_host
+from ..runtime.backends import without_autocast
 from ..status import Status, has_point
 
 Projection: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -89,14 +89,16 @@ class FastGradient:
             if due or count == self.max_steps:
                 stops = stops | (is_short(w, stepped) & (outcome != _MAX_CYCLES))
             stops = stops & running
-            if not u.is_cpu or count == 1 or look(stops):
+            if not u.is_cpu or count == 1 or any_on_host(stops):
                 # Infinity that was not there at first comes from wrong eigenvalues, not from data.
                 diverged = (outcome == Status.NOT_FINITE) & (count > 1)
                 x = torch.where(spread(stops), torch.where(spread(diverged), u, stepped), x)
                 status = torch.where(stops & ~diverged, outcome, status)
                 steps = torch.where(stops, count, steps)
                 running = running & ~stops
-                if (u.is_cpu or count % _STEPS_PER_SYNCHRONISATION == 0) and not look(running):
+                if (u.is_cpu or count % _STEPS_PER_SYNCHRONISATION == 0) and not any_on_host(
+                    running
+                ):
                     break
             u, w = stepped, torch.lerp(u, stepped, reach)
         return torch.where(spread(running), u, x), status, steps

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backends import has_float64, is_reference
-from ..breakdowns import reviewed
-from ..internals import tree_map_only
-from ..problem import Problem
-from ..solution import ActiveSet, Adjoint, Settings, Solution
+from ..certificates.breakdowns import reviewed
+from ..model.problem import Problem
+from ..model.solution import Settings, Solution
+from ..runtime.backends import has_float64, is_reference
+from ..runtime.private_torch import tree_map_only
 from . import closed_form
+from .protocol import Differentiate, Functions, Solve, Solver
 
 CPU = torch.device("cpu")
 
@@ -24,25 +26,20 @@ def is_needed(problem: Problem) -> bool:
     return not (has_float64(problem.z.device) and (is_reference() or problem.user_written()))
 
 
-class Host:
-    __name__, final = "host", True
+def row(solve: Solve, adjoint: Differentiate) -> Solver:
+    """`solve` and `adjoint` are the CPU's."""
 
-    def __init__(self, solve: Callable[..., Solution], adjoint: Callable[..., Adjoint]) -> None:
-        self._solve, self._adjoint = solve, adjoint
-
-    def applies(self, problem: Problem) -> bool:
-        """A closed form is a few operators, which any device can run."""
-        return is_needed(problem) and not closed_form.applies(problem)
-
-    def solve(self, problem: Problem, settings: Settings) -> Solution:
-        return run(self._reviewed, problem, settings)
-
-    def _reviewed(self, problem: Problem, settings: Settings) -> Solution:
-        found = self._solve(problem, settings)
+    def solve_and_review(problem: Problem, settings: Settings) -> Solution:
+        found = solve(problem, settings)
         return found._replace(status=reviewed(problem, found.x, found.status))
 
-    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-        return run(self._adjoint, problem, active, g, h)
+    moved = Functions(partial(run, solve_and_review), partial(run, adjoint))
+    return Solver("host", _applies, moved.bind, is_final=True)
+
+
+def _applies(problem: Problem) -> bool:
+    """A closed form is a few operators, which any device can run."""
+    return is_needed(problem) and not closed_form.applies(problem)
 
 
 def run(function: Callable[..., Any], problem: Problem, *arguments: Any) -> Any:

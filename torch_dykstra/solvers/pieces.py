@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..memory import memory_limit
-from ..problem import Problem
-from ..solution import ActiveSet, Adjoint, Settings, Solution, picked
+from ..model.problem import Problem
+from ..model.solution import ActiveSet, Adjoint, Settings, Solution, picked
+from ..runtime.memory import memory_limit
 
 _PIECE = 2**29
 """In bytes."""

@@ -11,19 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends import any_set
+from ..certificates.acceptance import Certificate
 from ..certificates.infeasibility import proves_unbounded
-from ..certificates.optimality import Certificate
-from ..convexity import SINGLE, least_shift
+from ..certificates.presolve import presolve
 from ..linalg.maps import LinearMap
-from ..linalg.samples import look, peak, precise, total
-from ..problem import Problem
-from ..solution import Settings, Solution, picked, redone
-from ..standard_form import StandardForm, stack
+from ..linalg.samples import any_on_host, peak, precise, total
+from ..model.convexity import SINGLE, least_shift
+from ..model.problem import Problem
+from ..model.solution import Settings, Solution, picked, redone
+from ..model.standard_form import StandardForm, stack
+from ..runtime.backends import any_set
 from ..status import Status
-from . import choose as table
-from . import host
-from .newton.presolve import presolve
+from . import host, table
 
 _SETTLED = 0.25
 """The most that the second step may be of the first. Along a true slope they are equal."""
@@ -84,7 +83,7 @@ def _steps(problem: Problem, settings: Settings) -> Solution:
     weights, length = _STIFFNESS * least_shift(hessian) * (diagonal != 0), _typical_length(form)
     # With no curvature, a slope that is rounding moves an entry by less than a typical length.
     is_flat = (diagonal <= 0) & (linear != 0)
-    if look(is_flat):
+    if any_on_host(is_flat):
         weights = torch.where(is_flat, 4 * SINGLE * linear.abs() / length, weights)
     stiffened = _plus_diagonal(hessian, weights)._replace(axis=-problem.axes, span=problem.axes)
 
@@ -106,7 +105,7 @@ def _steps(problem: Problem, settings: Settings) -> Solution:
     is_settled |= ((weights * drift <= 2 * rounding) & (~is_flat | (drift <= length))).all(-1)
     is_solved = found.status == Status.CONVERGED
     status = torch.where(is_solved & is_settled, Status.CONVERGED.value, Status.MAX_CYCLES.value)
-    if problem.objective.linear is not None and look(is_solved & ~is_settled):
+    if problem.objective.linear is not None and any_on_host(is_solved & ~is_settled):
         is_endless = _falls_for_ever(form, z + second, second - first, settings)
         status = status.masked_fill(is_solved & ~is_settled & is_endless, Status.UNBOUNDED)
     return found._replace(status=status)

@@ -3,22 +3,19 @@
 A polyhedron stays a polyhedron, so its own solvers then apply.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from ..certificates.optimality import Certificate
-from ..limits import AT_LOWER, AT_UPPER, BOXED, decode, encode
+from ..certificates.acceptance import Certificate
 from ..linalg.maps import LinearMap
-from ..linalg.samples import look
-from ..problem import QUADRATIC, Constraint, Interval, Objective, Problem, Rates
-from ..solution import ActiveSet, Adjoint, Settings, Solution
-from ..standard_form import StandardForm, stack
+from ..linalg.samples import any_on_host
+from ..model.activity import AT_LOWER, AT_UPPER, BOXED
+from ..model.limits import decode, encode
+from ..model.problem import QUADRATIC, Constraint, Interval, Objective, Problem, Rates
+from ..model.solution import ActiveSet, Adjoint, Settings, Solution
+from ..model.standard_form import StandardForm, stack
 from ..status import Status
-
-Solve = Callable[[Problem, Settings], Solution]
-Differentiate = Callable[[Problem, ActiveSet, Tensor, Tensor | None], Adjoint]
+from .protocol import Differentiate, Functions, Solve, Solver
 
 _LARGEST = 400
 """Beyond this many unknowns, a sparse solver gains more than the dense kernel does."""
@@ -26,8 +23,6 @@ _LARGEST = 400
 
 class Weighted:
     """`u = √weights · x`, which keeps bounds, rate limits and sparsity."""
-
-    __name__ = "whitening"
 
     def __init__(self, solve: Solve, adjoint: Differentiate) -> None:
         self._solve, self._adjoint = solve, adjoint
@@ -40,7 +35,7 @@ class Weighted:
             or (problem.rates and weights.shape[-2:-1].numel() > 1)
         ):
             return False
-        return not look(~(weights > 0))
+        return not any_on_host(~(weights > 0))
 
     def solve(self, problem: Problem, settings: Settings) -> Solution:
         stretched, factors = _stretched(problem)
@@ -49,9 +44,9 @@ class Weighted:
         if lower is not None and upper is not None:
             # Undoing the stretch rounds, and a box must hold bit for bit.
             held = torch.where(
-                found.codes & AT_UPPER != 0,
+                found.active_limits & AT_UPPER != 0,
                 upper,
-                torch.where(found.codes & AT_LOWER != 0, lower, x),
+                torch.where(found.active_limits & AT_LOWER != 0, lower, x),
             )
             held = held.clamp(lower.to(x), upper.to(x))
             x = held.where(held.isfinite(), x)
@@ -92,8 +87,6 @@ def _times(limit, factors):  # type: ignore[no-untyped-def]
 class Cholesky:
     """`u = Rᵀ x` for `Q = R Rᵀ`, which turns bounds into dense rows."""
 
-    __name__ = "whitening"
-
     def __init__(self, solve: Solve, adjoint: Differentiate) -> None:
         self._solve, self._adjoint = solve, adjoint
 
@@ -105,7 +98,7 @@ class Cholesky:
             return False
         factor, failed = torch.linalg.cholesky_ex(hessian.matrix.double())
         pivots = factor.diagonal(0, -2, -1).square() / hessian.diagonal()
-        return not look(
+        return not any_on_host(
             (failed != 0) | ~(pivots.amin(-1) > 1e3 * torch.finfo(hessian.matrix.dtype).eps)
         )
 
@@ -120,27 +113,40 @@ class Cholesky:
             start = torch.nn.functional.pad(start.double(), (0, whitened.sizes()[0] - height))
         found = self._solve(whitened, settings._replace(start=start))
         x, y = inverse.transpose(found.x, found.x.shape), found.multipliers[:, :height]
-        on_bounds = found.sides[:, height:] if problem.bounds else torch.zeros_like(x)
+        on_bounds = found.active_rows[:, height:] if problem.bounds else torch.zeros_like(x)
         x = torch.where(on_bounds > 0, form.upper, torch.where(on_bounds < 0, form.lower, x))
         # The way back rounds by the condition number, so the answer is tested where it is used.
         clean, optimal = Certificate(form).check(x, y, settings.slack)
         status = found.status.masked_fill((found.status == 0) & ~optimal, Status.MAX_CYCLES)
         x, y = clean.where(clean.isfinite(), x).to(problem.z).view(problem.z.shape), y.to(problem.z)
         return Solution(
-            x, y, found.sides[:, :height], encode(on_bounds).view(x.shape), status, found.cycles
+            x,
+            y,
+            found.active_rows[:, :height],
+            encode(on_bounds).view(x.shape),
+            status,
+            found.cycles,
         )
 
     def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-        form, codes = stack(problem), active.codes.flatten(1)
+        form, active_limits = stack(problem), active.active_limits.flatten(1)
         (whitened, inverse), height = _whitened(form, bool(problem.bounds)), form.rows.height
-        sides = torch.cat([active.sides, decode(codes)], -1) if problem.bounds else active.sides
-        h = h if h is None else torch.nn.functional.pad(h.double(), (0, sides.shape[1] - height))
+        active_rows = (
+            torch.cat([active.active_rows, decode(active_limits)], -1)
+            if problem.bounds
+            else active.active_rows
+        )
+        h = (
+            h
+            if h is None
+            else torch.nn.functional.pad(h.double(), (0, active_rows.shape[1] - height))
+        )
         face, force = (
-            ActiveSet(sides, torch.zeros_like(codes)),
+            ActiveSet(active_rows, torch.zeros_like(active_limits)),
             inverse.apply(g.flatten(1).double()),
         )
         v, mu, unsolved = self._adjoint(whitened, face, force, h)
-        v = inverse.transpose(v, v.shape).masked_fill(codes & BOXED != 0, 0)
+        v = inverse.transpose(v, v.shape).masked_fill(active_limits & BOXED != 0, 0)
         return Adjoint(v.to(g).view(g.shape), mu[:, :height].to(g), unsolved)
 
 
@@ -161,3 +167,15 @@ def _whitened(form: StandardForm, bounded: bool) -> tuple[Problem, LinearMap]:
     center = center if linear is None else center - LinearMap(inverse).apply(linear)
     rows = Constraint(Interval(lower, upper), LinearMap(matrix))
     return Problem(Objective(center), [rows], 1), LinearMap(inverse)
+
+
+def diagonal(solve: Solve, adjoint: Differentiate) -> Solver:
+    method = Weighted(solve, adjoint)
+    return Solver(
+        "diagonal whitening", method.applies, Functions(method.solve, method.adjoint).bind
+    )
+
+
+def dense(solve: Solve, adjoint: Differentiate) -> Solver:
+    method = Cholesky(solve, adjoint)
+    return Solver("dense whitening", method.applies, Functions(method.solve, method.adjoint).bind)

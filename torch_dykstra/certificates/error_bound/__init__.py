@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...problem import BREGMAN, Problem
+from ...model.problem import BREGMAN, Problem
 from ...status import Status, has_point
 from .duality_gap import witness_error
 from .feasibility import TOLERANCE, Solver

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...limits import link_multipliers
-from ...linalg.samples import EPS
+from ...model.limits import link_multipliers
+from ...runtime.rounding import EPS
 from .feasibility import Solver, distance_holding, distance_to
 from .objectives import Entropy, Quadratic
 from .region import Region

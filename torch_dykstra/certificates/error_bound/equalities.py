@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...linalg.dense import svdvals
 from ...linalg.maps import LinearMap
-from ...linalg.samples import EPS
+from ...runtime.rounding import EPS
 from .region import Region
 from .rounding import norm
 

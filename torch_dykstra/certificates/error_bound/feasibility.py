@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from ...linalg.maps import LinearMap
-from ...problem import Constraint, Interval, Objective, Problem
-from ...solution import Solution
+from ...model.problem import Constraint, Interval, Objective, Problem
+from ...model.solution import Solution
 from .equalities import Equalities
 from .region import Region
 from .rounding import INFLATION, Rows, largest, norm

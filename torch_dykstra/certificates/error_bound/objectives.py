@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ...linalg.dense import eigvalsh
 from ...linalg.maps import LinearMap
-from ...linalg.samples import EPS
-from ...mirror import Geometry
-from ...problem import LOGITS, QUADRATIC, Problem
-from ...standard_form import stack_objective
+from ...model.mirror import Geometry
+from ...model.problem import LOGITS, QUADRATIC, Problem
+from ...model.standard_form import stack_objective
+from ...runtime.rounding import EPS
 from .equalities import DENSE_ENTRIES
 from .rounding import SMALLEST, largest, norm, pattern
 

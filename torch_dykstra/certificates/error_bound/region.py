@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...linalg.maps import LinearMap
-from ...problem import Constraint, Interval, Problem
-from ...standard_form import spread, stack_intervals, stack_matrices
+from ...model.problem import Constraint, Interval, Problem
+from ...model.standard_form import spread, stack_intervals, stack_matrices
 from .rounding import RoundedCurved, Rows
 
 

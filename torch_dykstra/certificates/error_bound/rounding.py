@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...curved import Curved
 from ...linalg.maps import LinearMap
-from ...linalg.samples import EPS
+from ...model.curved import Curved
+from ...runtime.rounding import EPS
 
 INFLATION = 1 + 1e-6
 """Covers the rounding of sums of non-negative terms, and of the last few operations."""

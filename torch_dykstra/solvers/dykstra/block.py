@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.samples import choose, look, peak, widen
-from ...mirror import Geometry
+from ...linalg.samples import any_on_host, choose, peak, widen
+from ...model.mirror import Geometry
 
 
 class Visit(NamedTuple):
@@ -85,7 +85,7 @@ class Block:
 
         # The valid counts form an interval. Geometric means find its size, and halving its end.
         low, high = torch.where(holds(limit), limit, 0), limit
-        while look(undecided := high - low > (4 * eps * high).clamp(min=1)):
+        while any_on_host(undecided := high - low > (4 * eps * high).clamp(min=1)):
             wide = high > 4 * low + 4
             middle = torch.where(wide, (low + 1).sqrt() * high.sqrt(), (low + high) / 2).floor()
             valid = holds(middle)

@@ -8,13 +8,13 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ...curved import Curved
-from ...limits import limit_forces
 from ...linalg.dense import pinv
 from ...linalg.maps import LinearMap
-from ...mirror import Entropy, Geometry
-from ...problem import LOGITS, Constraint, Problem
-from ...solution import Settings, Solution
+from ...model.curved import Curved
+from ...model.limits import limit_forces
+from ...model.mirror import Entropy, Geometry
+from ...model.problem import LOGITS, Constraint, Problem
+from ...model.solution import Settings, Solution
 from .block import Block, Intervals, Visit
 from .groups import Group
 from .roots import find_move
@@ -188,7 +188,7 @@ class ExactBlock(Block):
             Settings(max(1e-10, 2 * precision), precision, 10_000),
         )
         self.latest: Solution | None = None
-        self.codes: Tensor | None = None
+        self.active_limits: Tensor | None = None
         """Of the increment that `multipliers` was last given."""
 
     def _solve(self, v: Tensor) -> Solution:
@@ -217,7 +217,7 @@ class ExactBlock(Block):
             self.problem,
             self._solve(self._lift(self.latest.x, -increment) + increment),
         )
-        self.codes, rest = found.codes, increment - problem.push(found.multipliers)
+        self.active_limits, rest = found.active_limits, increment - problem.push(found.multipliers)
         forces = iter(limit_forces(problem, found.x, rest))
         parts = dict(
             zip(

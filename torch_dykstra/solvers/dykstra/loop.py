@@ -7,15 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...limits import AT_UPPER, BOXED
-from ...linalg.samples import choose, look, maybe, peak
-from ...mirror import feasibility_of
+from ...linalg.samples import any_on_host, choose, maybe, peak
+from ...model.activity import AT_UPPER, BOXED
+from ...model.mirror import feasibility_of
+from ...model.problem import Constraint, Interval, Problem
+from ...model.solution import History, Settings
 from ...options import Options
-from ...problem import Constraint, Interval, Problem
-from ...solution import History, Settings
 from ...status import Status
-from . import compiled
 from .blocks import Exactly
+from .compiled import launch as compiled
 from .method import Dykstra
 from .record import Record
 from .stalling import Progress
@@ -63,14 +63,18 @@ def run(
     x, found = loop.run()
     broken = loop.status == Status.NOT_FINITE
     records = [] if loop.record is None else loop.history(loop.record, broken)
-    y, sides = found.y, found.sides
+    y, active_rows = found.y, found.active_rows
     if maybe(broken):
-        x, y, sides = choose(~broken, x, math.nan), choose(~broken, y, 0), choose(~broken, sides, 0)
+        x, y, active_rows = (
+            choose(~broken, x, math.nan),
+            choose(~broken, y, 0),
+            choose(~broken, active_rows, 0),
+        )
     return [
         x.to(dtype, copy=True),
         y.to(dtype),
-        sides,
-        choose(loop.status <= Status.MAX_CYCLES, found.codes, 0),
+        active_rows,
+        choose(loop.status <= Status.MAX_CYCLES, found.active_limits, 0),
         loop.status,
         loop.cycles,
         *[force.to(dtype).clone() for force in found.forces[:limits]],
@@ -118,7 +122,7 @@ class Loop:
         else:
             self._cycle()
         # Sets that are empty can throw the iterate to infinity, as a lower bound of +inf does.
-        if self.proves and look(self.lost):
+        if self.proves and any_on_host(self.lost):
             self.status = self.status.masked_fill(self.lost & self._empty, Status.INFEASIBLE)
         if self.proves and self.settings.slack > self.settings.tol > 0:
             self._excuse_rounding()
@@ -128,7 +132,7 @@ class Loop:
     def _excuse_rounding(self) -> None:
         """On sets that rounding has made empty the increments never rest, though `x` may pass."""
         unfinished = (self.status == Status.MAX_CYCLES) & (self.cycles >= PROOF) & ~self.lost
-        if look(unfinished):
+        if any_on_host(unfinished):
             self.rule.tol = torch.full_like(self.rule.tol, self.settings.slack)
             if isinstance(self.method.beta, Tensor):  # A kernel took the hybrid past its switch.
                 self.method.beta = 1.0
@@ -150,9 +154,9 @@ class Loop:
         end = cycles.run(self.running, pause)
         met, empty = end.status == Status.FEASIBLE, torch.zeros_like(self.running)
         doubtful = (end.status == Status.MAX_CYCLES) & ~end.lost
-        if (may_stop or budget >= PROOF) and look(doubtful):
+        if (may_stop or budget >= PROOF) and any_on_host(doubtful):
             empty[doubtful] = self._prove_empty(self.given.select(doubtful.nonzero()[:, 0]))
-        if pause < budget and look(running := met | (doubtful & ~empty)):
+        if pause < budget and any_on_host(running := met | (doubtful & ~empty)):
             end = cycles.run(running, budget)
         self.state, self.accepted, status, self.cycles, self.lost = end
         status = status.masked_fill(status == Status.FEASIBLE, Status.MAX_CYCLES)
@@ -165,7 +169,7 @@ class Loop:
             if cycle == budget:
                 break
             if cycle % REVIEW_PERIOD == 0 or cycle == REVIEW_PERIOD // 2:
-                if not look(self.running):
+                if not any_on_host(self.running):
                     break
                 self._review(sweep, cycle)
             elif not self.all_running and not maybe(self.running):
@@ -214,14 +218,14 @@ class Loop:
         if not (last or self.system.is_polyhedral or cycle % REVIEW_PERIOD == 0):
             # Here the test costs several cycles, so a sample that keeps failing it waits.
             ready = ready & (self.refusals < 2 * REVIEW_PERIOD)
-        if (may_stop or last) and look(ready):
+        if (may_stop or last) and any_on_host(ready):
             self.refusals = self.refusals + ready
             x, found, met = self.rule.certify(sweep, beta)
             self._accept(ready & met, x, found)
             self._stop(ready & met, Status.FEASIBLE if is_map else Status.CONVERGED)
         # With tol=0 the caller wants a fixed amount of work, so a short run seeks no proof.
         wanted = cycle == PROOF or last if may_stop else last and cycle >= PROOF
-        if wanted and self.proves and look(self.running):
+        if wanted and self.proves and any_on_host(self.running):
             self._stop(self._empty, Status.INFEASIBLE)
 
     def _accept(self, mask: Tensor, x: Tensor, found: Multipliers) -> None:
@@ -274,12 +278,14 @@ class Loop:
             if boxes and geometry.linear:
                 # The box answers for the cleaning, so that the increments still account for x.
                 found.forces[boxes[0]] = found.forces[boxes[0]] + (self.state.u - geometry.lift(x))
-            fixed = self.rule.fixed() & (found.codes & BOXED == 0)
-            found = found._replace(codes=found.codes | fixed.to(torch.int8) * AT_UPPER)
+            fixed = self.rule.fixed() & (found.active_limits & BOXED == 0)
+            found = found._replace(
+                active_limits=found.active_limits | fixed.to(torch.int8) * AT_UPPER
+            )
         return x, found
 
     def history(self, record: Record, broken: Tensor) -> History:
         # A device may have run a few cycles past the last sample's end.
-        while len(record.entries) > 1 and not look(self.cycles >= len(record.entries)):
+        while len(record.entries) > 1 and not any_on_host(self.cycles >= len(record.entries)):
             record.entries.pop()
         return record.history(broken)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...linalg.samples import EPS
 from ...options import Options
+from ...runtime.rounding import EPS
 from .system import State, Sweep, System
 
 

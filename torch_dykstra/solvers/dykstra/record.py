@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.samples import choose, total, widen
-from ...solution import History
+from ...model.solution import History
 from .stopping import increment_change
 from .system import Sweep, System
 

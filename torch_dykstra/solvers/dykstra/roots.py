@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...backends import uses_kernels
 from ...linalg.samples import maybe
-from ...mirror import Entropy, Geometry
+from ...model.mirror import Entropy, Geometry
+from ...runtime.backends import uses_kernels
 from .groups import Group
 
 # A device cannot be asked whether it is done, so it takes a few steps and goes on next cycle.
@@ -115,9 +115,9 @@ def _logarithmic_steps(geometry: Entropy, group: Group, u: Tensor) -> tuple[Tens
     bounds = torch.stack([group.upper.expand_as(sums[0]), group.lower.expand_as(sums[0])])
     constants = torch.stack([-bounds, bounds], 1).relu().masked_fill(sums.flip(0) == 0, 0)
     nothing = 2 * math.log(torch.finfo(u.dtype).tiny)
-    sides = torch.logaddexp(logs, constants.log().clamp(min=nothing))
-    gain = (rates * (logs - sides).exp()).sum(1).clamp(min=torch.finfo(u.dtype).eps)
-    to_upper, to_lower = ((sides[:, 0] - sides[:, 1]) / gain).unbind()
+    active_rows = torch.logaddexp(logs, constants.log().clamp(min=nothing))
+    gain = (rates * (logs - active_rows).exp()).sum(1).clamp(min=torch.finfo(u.dtype).eps)
+    to_upper, to_lower = ((active_rows[:, 0] - active_rows[:, 1]) / gain).unbind()
     return to_upper.masked_fill(bounds[0].isposinf(), -math.inf), to_lower.masked_fill(
         bounds[1].isneginf(), math.inf
     )

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...linalg.samples import map_finite
-from ...mirror import Geometry
-from ...problem import Constraint
+from ...model.mirror import Geometry
+from ...model.problem import Constraint
 from .block import Intervals, Visit
 from .groups import Group, group
 from .roots import find_move

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...linalg.samples import choose, look, pack, peak, widen
+from ...linalg.samples import any_on_host, choose, pack, peak, widen
 from .stopping import increment_change
 from .system import State, Sweep, System
 
@@ -38,7 +38,7 @@ def _length(system: System, sweep: Sweep, running: Tensor) -> Tensor | None:
     moving = [y * (move != 0) for y, move in zip(end.increments, moves, strict=True)]
     noise = 4 * system.noise * eps * peak(pack([end.u, *moving]))
     stalled = running & (drift <= noise) & (pace > 4 * drift) & (pace > 64 * eps * peak(end.u))
-    if not look(stalled):
+    if not any_on_host(stalled):
         return None
     # A stall that outlasts the horizon has no end: the sets do not meet, and a jump gains nothing.
     reach = peak(system.geometry.start - end.u) + pace

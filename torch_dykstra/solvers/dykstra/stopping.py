@@ -6,13 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...certificates.optimality import Certificate
-from ...limits import AT_LOWER, AT_UPPER, FALLING, RISING
-from ...linalg.samples import EPS, pack, peak, total, widen
+from ...certificates.acceptance import Certificate
+from ...certificates.presolve import presolve
+from ...linalg.samples import pack, peak, total, widen
+from ...model.activity import AT_LOWER, AT_UPPER, FALLING, RISING
+from ...model.solution import Settings
+from ...model.standard_form import stack
 from ...options import Options
-from ...solution import Settings
-from ...standard_form import stack
-from ..newton.presolve import presolve
+from ...runtime.rounding import EPS
 from .system import Multipliers, Sweep, System
 
 
@@ -97,10 +98,16 @@ class Rule:
         found = system.multipliers(
             [v.increment / share for _, v in sorted(dict(sweep.visits).items())]
         )
-        x, codes, y = system.geometry.point(sweep.end.u).flatten(1), found.codes.flatten(1), None
+        x, active_limits, y = (
+            system.geometry.point(sweep.end.u).flatten(1),
+            found.active_limits.flatten(1),
+            None,
+        )
         if self.options.method != "map":
             x = torch.where(
-                codes & AT_UPPER != 0, form.upper, torch.where(codes & AT_LOWER != 0, form.lower, x)
+                active_limits & AT_UPPER != 0,
+                form.upper,
+                torch.where(active_limits & AT_LOWER != 0, form.lower, x),
             )
             y = self._with_links(found)
         x, met = self._certificate.check(x, y, widen(self.tol, x))
@@ -127,8 +134,8 @@ class Rule:
             return found.y
         place = [each.set is problem.rates for each in problem.limits()].index(True)
         links = found.forces[place].flip(-2).cumsum(-2).flip(-2)
-        links = links.relu() * (found.codes & RISING != 0) - (-links).relu() * (
-            found.codes & FALLING != 0
+        links = links.relu() * (found.active_limits & RISING != 0) - (-links).relu() * (
+            found.active_limits & FALLING != 0
         )
         height = sum(problem.sizes()[: len(problem.rows)])
         return pack([found.y[:, :height], links, found.y[:, height:]])

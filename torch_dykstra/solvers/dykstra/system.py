@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...limits import encode
 from ...linalg.dense import cholesky_ex
 from ...linalg.maps import EQUALITIES, SELECTION, SUM
-from ...linalg.samples import anywhere, choose, look, pack, peak, widen
-from ...mirror import Entropy, Geometry, geometry_of
-from ...problem import Constraint, Interval, Opaque, Problem, Rates
+from ...linalg.samples import any_on_host, anywhere, choose, pack, peak, widen
+from ...model.limits import encode
+from ...model.mirror import Entropy, Geometry, geometry_of
+from ...model.problem import Constraint, Interval, Opaque, Problem, Rates
 from .block import Block, Visit
 from .blocks import AffineBlock, BoxBlock, ExactBlock, Exactly, SetBlock, SimplexBlock
 from .rows import RowBlock
@@ -44,15 +44,20 @@ class Multipliers(NamedTuple):
     """The increments, in the terms of a `Solution`."""
 
     y: Tensor
-    sides: Tensor
-    codes: Tensor
+    active_rows: Tensor
+    active_limits: Tensor
     forces: list[Tensor]
     """One for each limit."""
 
     def unless(self, mask: Tensor, other: "Multipliers") -> "Multipliers":
-        y, sides, codes = (choose(mask, *pair) for pair in zip(other[:3], self[:3], strict=True))  # type: ignore[arg-type]
+        y, active_rows, active_limits = (
+            choose(mask, *pair) for pair in zip(other[:3], self[:3], strict=True)
+        )  # type: ignore[arg-type]
         return Multipliers(
-            y, sides, codes, [choose(mask, *p) for p in zip(other.forces, self.forces, strict=True)]
+            y,
+            active_rows,
+            active_limits,
+            [choose(mask, *p) for p in zip(other.forces, self.forces, strict=True)],
         )
 
 
@@ -105,19 +110,19 @@ class System:
     def multipliers(self, increments: Sequence[Tensor]) -> Multipliers:
         found: dict[int, Tensor] = {}
         problem, z = self.problem, self.problem.z
-        codes = torch.zeros_like(z, dtype=torch.int8)
+        active_limits = torch.zeros_like(z, dtype=torch.int8)
         for block, group, increment in zip(self.blocks, self.groups, increments, strict=True):
             found.update(zip(map(id, group), block.multipliers(increment), strict=True))
-            if isinstance(block, ExactBlock) and block.codes is not None:
-                codes = codes | block.codes
+            if isinstance(block, ExactBlock) and block.active_limits is not None:
+                active_limits = active_limits | block.active_limits
             elif group[0].map is None and type(group[0].set) is Interval:
-                codes = codes | encode(found[id(group[0])])
+                active_limits = active_limits | encode(found[id(group[0])])
         none, rows = z.flatten(1)[:, :0], [found[id(each)] for each in problem.rows]
         normals = [found[id(each)] for each in problem.curved]
         held = [_sides(each.set, y) for each, y in zip(problem.rows, rows, strict=True)]
-        sides = pack([none, *held, *map(torch.zeros_like, normals)]).to(torch.int8)
+        active_rows = pack([none, *held, *map(torch.zeros_like, normals)]).to(torch.int8)
         forces = [found[id(each)] for each in problem.limits()]
-        return Multipliers(pack([none, *rows, *normals]), sides, codes, forces)
+        return Multipliers(pack([none, *rows, *normals]), active_rows, active_limits, forces)
 
     def push(self, increments: Sequence[Tensor]) -> Tensor:
         """`Σ Lᵀ y`."""
@@ -197,9 +202,9 @@ def _closed_form(geometry: Geometry, group: Sequence[Constraint], fuse: bool) ->
 
 def _check_divergence(problem: Problem, geometry: Geometry, fuse: bool) -> None:
     weights, hessian = geometry.weights, geometry.hessian
-    if weights is not None and look(weights == 0):
+    if weights is not None and any_on_host(weights == 0):
         raise ValueError("cycles need weights above 0; a weight of 0 needs method='auto' alone")
-    if hessian is not None and look(
+    if hessian is not None and any_on_host(
         cholesky_ex(hessian.dense(hessian.height).nan_to_num(1.0)).info != 0
     ):
         raise ValueError(

@@ -10,6 +10,6 @@ An attempt (`attempt.py`) has four steps:
 `solver.py` says when it runs, and tries a sample that is still open again, posed in another way.
 """
 
-from .solver import LastResort
+from .solver import follows, leads, row
 
-__all__ = ["LastResort"]
+__all__ = ["follows", "leads", "row"]

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ...mirror import geometry_of
-from ...problem import QUADRATIC, Constraint, Interval, Objective, Problem
-from ...solution import Settings, Solution
-from ...standard_form import StandardForm
-from ...storage import array
-from ..cpu.conic import Conic
-from ..newton.presolve import presolve
+from ...certificates.presolve import presolve
+from ...model.mirror import geometry_of
+from ...model.problem import QUADRATIC, Constraint, Interval, Objective, Problem
+from ...model.solution import Settings, Solution
+from ...model.standard_form import StandardForm
+from ...runtime.storage import array
+from ..conic.lifting import Conic
 from . import interior
 from .polish import polish, polish_ray
 from .program import Program, program_of, with_entropy

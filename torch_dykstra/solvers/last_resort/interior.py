@@ -8,9 +8,10 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from ...kernels.cpu import symbolic, threads
-from ...kernels.cpu.tasks import stopped
-from ...memory import spare_memory
+from ...jit import threads
+from ...jit.tasks import stopped
+from ...linalg import symbolic
+from ...runtime.memory import spare_memory
 from .blocks import Block, block
 from .cones import Cones
 from .program import SMALL, Point, Program

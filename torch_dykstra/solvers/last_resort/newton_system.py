@@ -7,7 +7,8 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from ...kernels.cpu import symbolic, threads
+from ...jit import threads
+from ...linalg import symbolic
 from .blocks import Entries, assembled, rows_of
 from .cones import Jacobian
 from .program import SMALL, Program

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...kernels.cpu.acceptance import EPS, ROUNDING
+from ...certificates.compiled import ROUNDING
+from ...runtime.rounding import EPS
 from .blocks import peak, times
 from .conditions import Conditions
 from .cones import jacobian, project_on_dual

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from ..cpu.conic import VAST, Conic
+from ..conic.lifting import VAST, Conic
 from .blocks import assembled, block_diagonal, repeated, scaled, times
 from .cones import Cones, triangle
 

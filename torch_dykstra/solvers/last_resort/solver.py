@@ -6,20 +6,21 @@ from typing import Any
 
 import torch
 
-from ...backends import any_set, uses_kernels
+from ...certificates.acceptance import Certificate
 from ...certificates.nearness import is_near
-from ...certificates.optimality import Certificate
-from ...curved import Curved
-from ...linalg.samples import choose, look
-from ...mirror import feasibility_of
-from ...problem import QUADRATIC, Constraint, Problem
-from ...solution import Settings, Solution, picked, redone
-from ...standard_form import StandardForm, stack
+from ...certificates.presolve import presolve, without_residues
+from ...linalg.samples import any_on_host, choose
+from ...model.curved import Curved
+from ...model.mirror import feasibility_of
+from ...model.problem import QUADRATIC, Constraint, Problem
+from ...model.solution import Settings, Solution, picked, redone
+from ...model.standard_form import StandardForm, stack
+from ...runtime.backends import any_set, uses_kernels
 from ...status import Status, is_answer
 from .. import pieces
-from ..cpu.newton import is_conic
-from ..newton import Brief
-from ..newton.presolve import presolve, without_residues
+from ..augmented_lagrangian.solver import solve_briefly
+from ..conic.solver import is_conic
+from ..protocol import Functions, Solve, Solver
 from .attempt import Posing, attempt
 
 _SMALL_MATRIX, _LARGEST_MATRIX = 16, 72
@@ -38,31 +39,32 @@ _POSINGS = (
 )
 
 
-class LastResort:
-    __name__ = "last_resort"
+def applies(problem: Problem) -> bool:
+    if not uses_kernels(problem.z) or problem.user_written():
+        return False
+    is_known = all(_is_matrix(each) or is_conic(each) for each in problem.curved)
+    return is_known and _largest_order(problem) <= _LARGEST_MATRIX
 
+
+def leads(problem: Problem) -> bool:
+    """Where the Newton method in torch would be slower, or would fail for want of curvature."""
+    if not applies(problem):
+        return False
+    if problem.objective.kind != QUADRATIC:
+        return not problem.curved
+    hessian = problem.objective.hessian
+    is_linear = hessian is not None and not any_on_host(hessian.matrix)
+    return is_linear or _largest_order(problem) <= _SMALL_MATRIX
+
+
+def follows(problem: Problem) -> bool:
+    return applies(problem) and not leads(problem)
+
+
+class LastResort:
     def __init__(self, exactly: Callable[[Problem, Settings], Solution]) -> None:
         """`exactly` is the whole table."""
         self.exactly = exactly
-
-    def applies(self, problem: Problem) -> bool:
-        if not uses_kernels(problem.z) or problem.user_written():
-            return False
-        is_known = all(_is_matrix(each) or is_conic(each) for each in problem.curved)
-        return is_known and _largest_order(problem) <= _LARGEST_MATRIX
-
-    def leads(self, problem: Problem) -> bool:
-        """Where the Newton method in torch would be slower, or would fail for want of curvature."""
-        if not self.applies(problem):
-            return False
-        if problem.objective.kind != QUADRATIC:
-            return not problem.curved
-        hessian = problem.objective.hessian
-        is_linear = hessian is not None and not look(hessian.matrix)
-        return is_linear or _largest_order(problem) <= _SMALL_MATRIX
-
-    def follows(self, problem: Problem) -> bool:
-        return self.applies(problem) and not self.leads(problem)
 
     def solve(self, problem: Problem, settings: Settings) -> Solution:
         # A matrix's Jacobian is dense.
@@ -102,7 +104,7 @@ class LastResort:
                 return attempt(some, form_of(some), settings, posing)
 
             found = redone(found, found.status == Status.MAX_CYCLES, problem, again)
-        if is_quadratic and (not problem.plain or look(problem.z != 0)):
+        if is_quadratic and (not problem.plain or any_on_host(problem.z != 0)):
             self._check_feasibility(problem, settings, found)
         return found
 
@@ -135,7 +137,7 @@ def _sharpened(problem: Problem, settings: Settings, found: Solution) -> Solutio
     """Clarabel cannot see a small variable beside a large one. The Newton method in torch can."""
 
     def again(some: Problem, samples: Any) -> Solution:
-        second = Brief().solve(some, settings._replace(start=None))
+        second = solve_briefly(some, settings._replace(start=None))
         first = Solution._make(picked(found, samples))
         return first.unless(second.status == Status.CONVERGED, second)
 
@@ -164,5 +166,14 @@ def _screened(problem: Problem, form: StandardForm, settings: Settings) -> Solut
     x = form.objective.z * (problem.objective.kind == QUADRATIC)
     x = x.fmax(form.lower).fmin(form.upper).nan_to_num(0.0, 0.0, 0.0)
     x = choose(status != Status.NOT_FINITE, x, math.nan).to(z).view(z.shape)
-    y, codes = z.new_zeros(len(z), sum(problem.sizes())), z.new_zeros(z.shape, dtype=torch.int8)
-    return Solution(x, y, y.to(torch.int8), codes, status, torch.ones_like(status))
+    y, active_limits = (
+        z.new_zeros(len(z), sum(problem.sizes())),
+        z.new_zeros(z.shape, dtype=torch.int8),
+    )
+    return Solution(x, y, y.to(torch.int8), active_limits, status, torch.ones_like(status))
+
+
+def row(exactly: Solve) -> Solver:
+    return Solver(
+        "last resort", applies, Functions(LastResort(exactly).solve).bind, has_adjoint=False
+    )

@@ -8,17 +8,17 @@ from numpy import ndarray
 from scipy import sparse
 from torch import Tensor
 
+from ...certificates.acceptance import ROUNDING, Certificate
 from ...certificates.infeasibility import proves_empty, proves_unbounded
 from ...certificates.nearness import TOLERANCE, is_near
-from ...certificates.optimality import ROUNDING, Certificate
-from ...limits import encode
+from ...certificates.presolve import Presolved
 from ...linalg.samples import choose
-from ...problem import Problem
-from ...solution import Settings, Solution
+from ...model.limits import encode
+from ...model.problem import Problem
+from ...model.solution import Settings, Solution
+from ...runtime.storage import array
 from ...status import Status
-from ...storage import array
-from ..cpu.conic import Conic
-from ..newton.presolve import Presolved
+from ..conic.lifting import Conic
 from .blocks import peak, times
 from .cones import project_on_dual
 from .program import Point, Program
@@ -60,7 +60,7 @@ class Judge:
         self.status = presolved.status
         self.x = torch.zeros_like(presolved.form.objective.z)
         self.y = self.x.new_zeros(len(self.x), len(self.conic.places))
-        self.sides = self.x.new_zeros(len(self.x), len(self.conic.position))
+        self.active_rows = self.x.new_zeros(len(self.x), len(self.conic.position))
 
     def open(self) -> ndarray:
         return array(self.status == Status.MAX_CYCLES)
@@ -69,28 +69,28 @@ class Judge:
         tol = self.settings.strict if self.problem.curved else self.settings.slack
         is_balanced = self._matrices_hold(point, max(tol, ROUNDING))
         if is_balanced.any():
-            x, y, sides = self._read(point, point.y != 0)
+            x, y, active_rows = self._read(point, point.y != 0)
             clean, is_optimal = self.certificate.check(x, y, tol)
-            self._grant(Status.CONVERGED, is_optimal & is_balanced, clean, y, sides)
+            self._grant(Status.CONVERGED, is_optimal & is_balanced, clean, y, active_rows)
 
     def as_ray(self, point: Point, margin: float) -> None:
         certificate, (lower, upper) = self.certificate, self.presolved[2:4]
         direction, y, _ = self._read(point, np.zeros(point.y.shape, bool))
         x = torch.zeros_like(direction).clamp(*certificate.form[1:3])
         is_empty = proves_empty(certificate, x, y, lower, upper, margin)
-        self._grant(Status.INFEASIBLE, is_empty, x, 0 * y, 0 * self.sides)
+        self._grant(Status.INFEASIBLE, is_empty, x, 0 * y, 0 * self.active_rows)
         if self.problem.objective.linear is not None:
             # It must be flat as given, and fall by more than the rounding of the caller's dtype.
             is_unbounded = proves_unbounded(certificate, x, direction)
             is_unbounded &= proves_unbounded(certificate, x, direction, self.settings.precision)
-            self._grant(Status.UNBOUNDED, is_unbounded, x, 0 * y, 0 * self.sides)
+            self._grant(Status.UNBOUNDED, is_unbounded, x, 0 * y, 0 * self.active_rows)
 
     def as_rough_answer(self, point: Point) -> None:
-        is_good, x, y, sides = self._read_interior(point)
+        is_good, x, y, active_rows = self._read_interior(point)
         tol = max(self.settings.slack, TOLERANCE)
         is_good &= is_near(self.certificate, x, y, tol)
         is_good &= self._matrices_hold(point._replace(y=0 * point.y), tol)
-        self._grant(Status.INACCURATE, is_good, x, y, sides)
+        self._grant(Status.INACCURATE, is_good, x, y, active_rows)
 
     def as_last_iterate(self, point: Point) -> None:
         """The samples stay open."""
@@ -99,15 +99,17 @@ class Judge:
     def solution(self, iterations: ndarray) -> Solution:
         z, form, conic = self.problem.z, self.certificate.form, self.conic
         has_face = (self.status != Status.INFEASIBLE) & (self.status != Status.UNBOUNDED)
-        sides = self.sides[:, conic.places[: conic.height]]
-        sides = sides.where(sides != 0, 1.0 * (form.row_lower >= form.row_upper))
-        sides = torch.nn.functional.pad(sides, (0, self.certificate.curved.size))
+        active_rows = self.active_rows[:, conic.places[: conic.height]]
+        active_rows = active_rows.where(active_rows != 0, 1.0 * (form.row_lower >= form.row_upper))
+        active_rows = torch.nn.functional.pad(active_rows, (0, self.certificate.curved.size))
         force = -self.certificate.geometry.gradient(self.x) - self.certificate.push(self.y)
-        on_bounds = self.sides[:, : conic.width].where(form.lower < form.upper, 2 * (force > 0) - 1)
+        on_bounds = self.active_rows[:, : conic.width].where(
+            form.lower < form.upper, 2 * (force > 0) - 1
+        )
         return Solution(
             self.x.clamp(form.lower, form.upper).to(z).view(z.shape),
             choose(has_face, self.y / self.norms, 0).to(z),
-            choose(has_face, sides, 0).to(torch.int8),
+            choose(has_face, active_rows, 0).to(torch.int8),
             encode(choose(has_face, on_bounds, 0)).view(z.shape),
             self.status,
             torch.tensor(iterations).clamp(min=1),
@@ -137,17 +139,17 @@ class Judge:
         forces = multipliers @ self.picker
         x = torch.tensor(unknowns[:, : conic.width])
         y = torch.tensor(forces[:, conic.places] * conic.factors)
-        sides = torch.tensor(np.sign(np.where(is_held, multipliers, 0) @ self.picker))
-        on_bounds = sides[:, : conic.width]
+        active_rows = torch.tensor(np.sign(np.where(is_held, multipliers, 0) @ self.picker))
+        on_bounds = active_rows[:, : conic.width]
         if not self.certificate.geometry.linear:
             x = x.masked_fill(x < _SUBNORMAL, 0)
         x = torch.where(on_bounds > 0, form.upper, torch.where(on_bounds < 0, form.lower, x))
-        return x, y * self.norms, sides
+        return x, y * self.norms, active_rows
 
     def _grant(
-        self, status: Status, is_earned: Tensor, x: Tensor, y: Tensor, sides: Tensor
+        self, status: Status, is_earned: Tensor, x: Tensor, y: Tensor, active_rows: Tensor
     ) -> None:
         chosen = is_earned & (self.status == Status.MAX_CYCLES)
         self.x, self.y = choose(chosen, x, self.x), choose(chosen, y, self.y)
-        self.sides = choose(chosen, sides, self.sides)
+        self.active_rows = choose(chosen, active_rows, self.active_rows)
         self.status = self.status.masked_fill(chosen, status)

@@ -1,0 +1,1 @@
+"""The solve and its adjoint as PyTorch operators, and the implicit derivative."""

@@ -1,0 +1,7 @@
+"""The constants that every back end's certificates share.
+
+Kernels import this file, so it imports no other.
+"""
+
+ROUNDING = 1e-12
+"""Of a sum, relative to its terms, with room for the conditioning of what produced it."""

@@ -1,0 +1,56 @@
+"""The textbook cycle, over at most one box and a few rows that are visited one at a time."""
+
+from torch import Tensor
+
+from ..linalg.maps import EQUALITIES, SUM
+from ..model.problem import Problem
+from ..model.solution import Settings
+from ..options import Options
+from ..solvers.dykstra.loop import PROOF
+from . import polyhedra
+from .kernels import active_set
+from .kernels import dykstra as kernel
+
+
+def applies(
+    problem: Problem,
+    settings: Settings,
+    options: Options,
+    forces: object,
+    history: bool,
+    *_: object,
+) -> bool:
+    if history or settings.start is not None:
+        return False
+    is_textbook = (options.method, options.stop, options.beta) == ("dykstra", "increments", 1)
+    if not is_textbook or options.order or options.gradient == "unrolled":
+        return False
+    if not problem.is_dense_polyhedron() or len(problem.bounds) > 1:
+        return False
+    # A simplex, and several equalities, are each projected on in one visit.
+    maps = [each.map for each in problem.rows]
+    if any(m.pattern == SUM or (m.pattern == EQUALITIES and m.height > 1) for m in maps):
+        return False
+    return active_set.fits(sum(problem.sizes()), problem.z.shape[1:].numel())
+
+
+def solve(problem: Problem, settings: Settings, options: Options, *_: object) -> list[Tensor]:
+    """A `Solution`, and the box's increment."""
+    z, polyhedron, budget = (
+        problem.z.flatten(1),
+        polyhedra.polyhedron_of(problem),
+        options.max_cycles,
+    )
+    box = [each.owner for each in problem.limits()]
+    box_at = sum(each.map.height for each in problem.rows if box and each.owner < box[0])
+    # Emptiness does not depend on the method, so the exact kernel gives the proof.
+    verdict = None
+    if settings.tol or budget >= PROOF:
+        exact = settings._replace(tol=1e-9, max_cycles=1000)
+        verdict = polyhedra.project(z, polyhedron, exact).status
+    tolerances, proof = (
+        (settings.tol, settings.slack),
+        min(PROOF, budget) if settings.tol else budget,
+    )
+    answer, increment = kernel.project(z, polyhedron, box_at, verdict, tolerances, (budget, proof))
+    return [*polyhedra.as_solution(answer, problem), *[increment.view(problem.z.shape)] * len(box)]

@@ -1,1 +1,0 @@
-"""Compiled code for each kind of processor, named for its algorithm."""

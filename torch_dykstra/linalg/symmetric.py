@@ -1,0 +1,64 @@
+"""Small symmetric matrices, for which a call to LAPACK would cost more than the arithmetic."""
+
+import math
+
+from numpy import ndarray
+
+from ..jit.compiler import inline, step
+from ..runtime.rounding import EPS
+
+_MOST_SWEEPS = 20
+"""Convergence is quadratic, and takes about six."""
+
+
+@step
+def diagonalise(matrix: ndarray, vectors: ndarray, order: int) -> None:
+    """By Jacobi's rotations, in place. The rows of `vectors` become the eigenvectors."""
+    for i in range(order):
+        for j in range(order):
+            vectors[i, j] = i == j
+    for _ in range(_MOST_SWEEPS):
+        is_diagonal = True
+        for p in range(order):
+            for q in range(p):
+                if abs(matrix[p, q]) > EPS / 4 * (abs(matrix[p, p]) + abs(matrix[q, q])):
+                    _annihilate(matrix, vectors, order, p, q)
+                    is_diagonal = False
+        if is_diagonal:
+            return
+
+
+@inline
+def _annihilate(matrix: ndarray, vectors: ndarray, order: int, p: int, q: int) -> None:
+    first, second, between = matrix[p, p], matrix[q, q], matrix[p, q]
+    cotangent = (second - first) / (2 * between)
+    tangent = math.copysign(1 / (abs(cotangent) + math.sqrt(1 + cotangent**2)), cotangent)
+    cosine = 1 / math.sqrt(1 + tangent**2)
+    sine = tangent * cosine
+    for j in range(order):
+        a, b = matrix[p, j], matrix[q, j]
+        matrix[p, j] = matrix[j, p] = cosine * a - sine * b
+        matrix[q, j] = matrix[j, q] = sine * a + cosine * b
+        a, b = vectors[p, j], vectors[q, j]
+        vectors[p, j], vectors[q, j] = cosine * a - sine * b, sine * a + cosine * b
+    matrix[p, p], matrix[q, q] = first - tangent * between, second + tangent * between
+    matrix[p, q] = matrix[q, p] = 0.0
+
+
+@step
+def solve_definite(matrix: ndarray, vector: ndarray) -> None:
+    """By Cholesky's factor, in place. It reads the lower triangle."""
+    size = len(vector)
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = rest / matrix[j, j] if j < i else math.sqrt(rest)
+        for k in range(i):
+            vector[i] -= matrix[i, k] * vector[k]
+        vector[i] /= matrix[i, i]
+    for i in range(size - 1, -1, -1):
+        vector[i] /= matrix[i, i]
+        for k in range(i):
+            vector[k] -= matrix[i, k] * vector[i]

@@ -1,0 +1,1 @@
+"""A problem, the views that solvers take of it, and its solution."""

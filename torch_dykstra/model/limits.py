@@ -1,0 +1,132 @@
+"""Which bounds and rate limits hold the answer in place, and how a force divides among them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .activity import AT_LOWER, AT_UPPER, BOXED, LINKED
+from .problem import Interval, Problem, Rates
+
+
+def encode(signs: Tensor, up: int = AT_UPPER, down: int = AT_LOWER) -> Tensor:
+    """The activity for the signs of some multipliers."""
+    return ((signs > 0) * up + (signs < 0) * down).to(torch.int8)
+
+
+def decode(active_limits: Tensor, up: int = AT_UPPER, down: int = AT_LOWER) -> Tensor:
+    return (active_limits & up != 0).to(torch.int8) - (active_limits & down != 0).to(torch.int8)
+
+
+class Runs(NamedTuple):
+    """For each step, the run of steps that tight rate limits join it to."""
+
+    first: Tensor
+    last: Tensor
+    anchor: Tensor
+    """The latest step of the run that is at a bound, or -1."""
+
+    @staticmethod
+    def of(active_limits: Tensor) -> "Runs":
+        steps = active_limits.shape[-2]
+        step = torch.arange(steps, device=active_limits.device)[:, None]
+        opens = (active_limits & LINKED == 0) | (step == 0)
+        first = torch.where(opens, step, 0).cummax(-2).values
+        last = torch.where(opens.roll(-1, -2), step, steps).flip(-2).cummin(-2).values.flip(-2)
+        anchor = (
+            torch.where(active_limits & BOXED != 0, step, -1).cummax(-2).values.gather(-2, last)
+        )
+        return Runs(first, last, torch.where(anchor >= first, anchor, -1))
+
+    def total(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(values).scatter_add(-2, self.first, values).gather(-2, self.first)
+
+
+def average(gradient: Tensor, active_limits: Tensor) -> Tensor:
+    """Project onto the moves that keep every tight bound and rate limit tight."""
+    runs = Runs.of(active_limits)
+    held = (runs.anchor >= 0) | (active_limits.gather(-2, runs.first) & LINKED != 0)
+    return torch.where(held, 0, runs.total(gradient) / (runs.last - runs.first + 1))
+
+
+def divide(force: Tensor, active_limits: Tensor) -> tuple[Tensor, Tensor]:
+    """The parts of a force that each step's bound, and its link to the step before, carry."""
+    runs = Runs.of(active_limits)
+    step = torch.arange(active_limits.shape[-2], device=active_limits.device)[:, None]
+    total, prefix = runs.total(force), force.cumsum(-2)
+    onward = prefix.gather(-2, runs.last) - prefix + force
+    on_bounds = torch.where(step == runs.anchor, total, 0)
+    return on_bounds, torch.where(step <= runs.anchor, onward - total, onward)
+
+
+def among_bounds(problem: Problem, on_bounds: Tensor, at_upper: Tensor) -> list[Tensor]:
+    """Each box's part of a force. Of those that are tightest, the first takes it."""
+    (lower, upper), parts = problem.box(), []
+    for each in problem.bounds[:-1]:
+        own = torch.where(at_upper, _equal(each.upper, upper), _equal(each.lower, lower))
+        parts.append(on_bounds * own)
+        on_bounds = on_bounds * ~own
+    return [*parts, on_bounds][: len(problem.bounds)]
+
+
+def _equal(bound: Tensor | None, tightest: Tensor | None) -> Tensor:
+    assert bound is not None and tightest is not None
+    return bound.to(tightest.dtype) == tightest
+
+
+def link_forces(on_links: Tensor) -> Tensor:
+    """The force on each step from its links to the steps before and after."""
+    return on_links - torch.nn.functional.pad(on_links[..., 1:, :], (0, 0, 0, 1))
+
+
+def link_multipliers(force: Tensor, x: Tensor, box: Interval, rates: Rates, slack: float) -> Tensor:
+    """Multipliers of the rate limits that leave each bound a force of the right sign.
+
+    Several bounds may hold one run, so the choice is not unique. A pass forward in time finds
+    the interval open to each link, and a pass back picks from it. A limit is tight if it is
+    within `slack` times its own terms.
+    """
+    if not x.numel():
+        return torch.zeros_like(x)
+
+    def room(limit: Tensor | None, value: Tensor, sign: int, terms: Tensor) -> Tensor:
+        """How hard a limit can push: without bound if it is tight, else not at all."""
+        if limit is None:
+            return torch.zeros_like(x)
+        tight = sign * (limit.to(x) - value) <= slack * terms
+        return torch.zeros_like(x).masked_fill(tight, math.inf)
+
+    # Without a previous command, NaN makes the first link slack on both sides.
+    start = x.new_tensor(math.nan) if rates.previous is None else rates.previous.to(x)
+    before = torch.cat([start.expand_as(x[..., 0, :]).unsqueeze(-2), x[..., :-1, :]], -2)
+    change, terms = x - before, x.abs() + before.abs()
+    rising, falling = room(rates.rise, change, 1, terms), room(rates.fall, -change, 1, terms)
+    terms = terms.fmax(x.abs())
+    pushed_down, pushed_up = room(box.upper, x, 1, terms), room(box.lower, x, -1, terms)
+    link_low, link_high = (-falling).unbind(-2), rising.unbind(-2)
+    gain_low, gain_high = (-force - pushed_up).unbind(-2), (pushed_down - force).unbind(-2)
+
+    steps = x.shape[-2]
+    low, high = [link_low[0]], [link_high[0]]
+    for k in range(1, steps):
+        low.append((low[-1] + gain_low[k - 1]).clamp(link_low[k], link_high[k]))
+        high.append((high[-1] + gain_high[k - 1]).clamp(link_low[k], link_high[k]))
+    links = [torch.zeros_like(low[0])]
+    for k in reversed(range(steps)):
+        wish = links[0].clamp(links[-1] - gain_high[k], links[-1] - gain_low[k])
+        links.append(wish.clamp(low[k], high[k]))
+    return torch.stack(links[:0:-1], -2)
+
+
+def limit_forces(problem: Problem, x: Tensor, force: Tensor) -> list[Tensor]:
+    """A force that the limits carry at `x`, divided among them in their order."""
+    on_rates = torch.zeros_like(force)
+    if problem.rates is not None and not problem.bounds:
+        on_rates = force
+    elif problem.rates is not None:
+        slack = 1024 * torch.finfo(x.dtype).eps if x.dtype == torch.float64 else 1e-6
+        on_rates = link_forces(link_multipliers(force, x, problem.box(), problem.rates, slack))
+    rest = force - on_rates
+    on_bounds = iter(among_bounds(problem, rest, rest > 0))
+    return [on_rates if each.set is problem.rates else next(on_bounds) for each in problem.limits()]

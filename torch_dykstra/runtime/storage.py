@@ -1,0 +1,74 @@
+"""Sharing memory with NumPy, while every tensor of the caller's stays resizable.
+
+`Tensor.numpy` fixes the size of a storage for good, and `torch.from_numpy` makes one of fixed size.
+That breaks `resize_` and `out=`, and FSDP, which frees a parameter by resizing its storage.
+"""
+
+import ctypes
+import mmap
+from collections.abc import Callable
+from typing import Any
+
+from numpy import ascontiguousarray, ndarray
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from .private_torch import from_capsule, is_zero_tensor
+
+_WORTH_HUGE_PAGES = 2**22
+"""In bytes. It is the size from which NumPy asks for them."""
+LARGEST_COMPARED = 2**16
+"""Entries in a tensor. Beyond this, reading it at every call costs more than a shortcut saves."""
+_LIBC = ctypes.CDLL(None) if hasattr(mmap, "MADV_HUGEPAGE") else None
+_bytes_at = ctypes.string_at
+
+
+def array(tensor: Tensor) -> ndarray:
+    """The only way from a tensor to NumPy. The view dangles once the storage is resized."""
+    if tensor.is_neg() or not tensor.data_ptr():  # Its values are not in its memory.
+        if tensor.numel() and not (tensor.is_neg() or is_zero_tensor(tensor)):
+            raise ValueError(
+                f"a tensor of shape {tuple(tensor.shape)} has no memory: its storage was freed"
+            )
+        return tensor.detach().clone().numpy()
+    # DLPack gives the same memory a second storage, and NumPy fixes the size of that one.
+    return from_capsule(to_dlpack(tensor)).numpy()
+
+
+def contents(tensor: Tensor) -> object:
+    """A copy of a dense CPU tensor's values, to compare with another's of its shape and dtype."""
+    if not tensor.is_contiguous() or tensor.is_neg() or not (address := tensor.data_ptr()):
+        return array(tensor.double()).tobytes()
+    return _bytes_at(address, tensor.nbytes)
+
+
+def viewer(like: Tensor) -> Callable[[Tensor], ndarray]:
+    """`array`, in a third of the time, for CPU tensors with the size and dtype of `like`.
+
+    The arrays are contiguous, and have its shape. They keep no tensor alive.
+    """
+    shape, dtype = tuple(like.shape), array(like).dtype
+    memory_at: Callable[[int], Any] = (ctypes.c_char * like.nbytes).from_address
+
+    def view(tensor: Tensor) -> ndarray:
+        if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):
+            return ndarray(shape, dtype, memory_at(address))
+        return ascontiguousarray(array(tensor)).reshape(shape)
+
+    return view
+
+
+def output_like(like: Tensor) -> Tensor:
+    """Empty and contiguous, for a kernel that is so quick that a copy of its answer would show."""
+    output = like.new_empty(like.shape)
+    if _LIBC is not None and output.nbytes >= _WORTH_HUGE_PAGES:
+        # Torch does not ask, and the faults of small pages would take longer than the kernel.
+        skipped = -output.data_ptr() % mmap.PAGESIZE
+        start = ctypes.c_void_p(output.data_ptr() + skipped)
+        _LIBC.madvise(start, ctypes.c_size_t(output.nbytes - skipped), mmap.MADV_HUGEPAGE)
+    return output
+
+
+def resizable(tensor: Tensor) -> Tensor:
+    """The tensor, or a copy if NumPy owns its memory."""
+    return tensor if tensor.untyped_storage().resizable() else tensor.clone()

@@ -1,0 +1,5 @@
+"""admm"""
+
+from .solver import row
+
+__all__ = ["row"]

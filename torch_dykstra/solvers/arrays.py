@@ -1,0 +1,73 @@
+"""Tensors as the arrays that the kernels take."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ..model.solution import Adjoint, Solution
+from ..runtime.storage import array
+from ..status import Status
+
+_ABSENT = np.empty((1, 0))
+
+
+def table(tensor: Tensor | None) -> ndarray:
+    """Contiguous float64, with a row for each sample, or one for all. None has no columns."""
+    if tensor is None:
+        return _ABSENT
+    if not tensor.ndim:  # A view costs several times as much.
+        return np.array(tensor.item(), np.float64, ndmin=2)
+    wide = tensor if tensor.dtype == torch.float64 else tensor.double()
+    values = np.ascontiguousarray(array(wide))
+    return values if values.ndim == 2 else values.reshape(len(values) if values.ndim > 2 else 1, -1)
+
+
+def grouped(tensor: Tensor | None, groups: Sequence[Sequence[int]], default: float) -> ndarray:
+    """In float64, with one axis for each group of axes. One that it is constant over stays 1."""
+    if tensor is None or tensor.numel() == 1:
+        return np.full((1,) * len(groups), default if tensor is None else float(tensor.item()))
+    values = array(tensor.double())
+    sizes = [1] * (sum(map(len, groups)) - values.ndim) + list(values.shape)
+    full: list[int] = []
+    values, merged = values.reshape(sizes), []
+    for group in groups:
+        own, sizes = sizes[: len(group)], sizes[len(group) :]
+        kept = own if math.prod(own) == 1 else group
+        full += kept
+        merged.append(math.prod(kept))
+    if values.size != math.prod(full):
+        values = np.broadcast_to(values, full).copy()
+    return np.ascontiguousarray(values).reshape(merged)
+
+
+def tensors(dtype: torch.dtype, *arrays: ndarray) -> list[Tensor]:
+    """A kernel's outputs, with the floats in `dtype`."""
+    found = [torch.from_numpy(each) for each in arrays]
+    return (
+        found
+        if dtype == torch.float64
+        else [t.to(dtype) if t.is_floating_point() else t for t in found]
+    )
+
+
+def solution(z: Tensor, *found: ndarray) -> Solution:
+    """From a kernel's outputs. A sample that is not finite need not wait for a sturdier solver."""
+    x, multipliers, active_rows, active_limits, status, _ = found
+    if np.count_nonzero(status):
+        lost = ~np.isfinite(table(z)).all(1)
+        x[lost], multipliers[lost], active_rows[lost], active_limits[lost] = np.nan, 0, 0, 0
+        status[lost] = Status.NOT_FINITE
+    return Solution(*tensors(z.dtype, *found))
+
+
+def adjoint_of(g: Tensor, v: ndarray, mu: ndarray, unsolved: ndarray) -> Adjoint:
+    """From a kernel's outputs. A gradient that overflowed, as a scaled loss's does, gives NaN."""
+    if not np.count_nonzero(unsolved):
+        return Adjoint(*tensors(g.dtype, v, mu))
+    lost = (unsolved != 0) & ~np.isfinite(table(g)).all(1)
+    v[lost] = mu[lost] = np.nan
+    return Adjoint(*tensors(g.dtype, v, mu, (unsolved != 0) & ~lost))

@@ -1,1 +1,0 @@
-"""Solvers that hand CPU tensors to the compiled kernels."""

@@ -1,0 +1,5 @@
+"""dual_newton"""
+
+from .solver import SOLVER
+
+__all__ = ["SOLVER"]

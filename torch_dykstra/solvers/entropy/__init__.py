@@ -1,0 +1,6 @@
+"""entropy"""
+
+from .sinkhorn import SINKHORN
+from .solver import SOLVER
+
+__all__ = ["SINKHORN", "SOLVER"]

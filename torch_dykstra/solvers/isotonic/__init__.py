@@ -1,0 +1,5 @@
+"""isotonic"""
+
+from .solver import SOLVER
+
+__all__ = ["SOLVER"]

@@ -1,0 +1,5 @@
+"""matrix_inequalities"""
+
+from .solver import SOLVER
+
+__all__ = ["SOLVER"]

@@ -1,0 +1,132 @@
+"""The compiled programme as a row of the table."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ...certificates.overflow import narrow
+from ...jit import threads
+from ...linalg.samples import per_sample
+from ...model.problem import Problem
+from ...model.solution import Settings
+from ...runtime.backends import uses_kernels
+from ...runtime.storage import array
+from ...status import Status
+from ..compiled import Active, Compiled, Found, Pulled
+from ..protocol import Solver
+from . import kernel, reference
+
+_HUGE = 1e30
+"""An entry beyond this is a stand-in for infinity, which an empty set left behind."""
+
+
+def applies(problem: Problem) -> bool:
+    return reference.applies(problem) and uses_kernels(problem.z)
+
+
+class Data(NamedTuple):
+    limits: tuple[ndarray, ...]
+    """The bounds, the rates and the previous command, as `(plans, steps, actuators)`."""
+    has_previous: bool
+    problem: Problem
+    settings: Settings
+
+
+class RateLimits(Compiled[Data]):
+    """Without rate limits, a plan has one step."""
+
+    takes_float32 = True
+
+    def __init__(self, problem: Problem) -> None:
+        z = problem.z
+        self.rank = 1 if problem.rates is None else 2
+        self.plan = (1, z.shape[-1]) if problem.rates is None else tuple(z.shape[-2:])
+        self.dtype = z.dtype
+        steps, width = self.plan
+        self.seconds = steps * width * min(steps + 8, 80) * z.element_size() * 8e-11
+        self.adjoint_seconds = steps * width * z.element_size() * 2e-10
+
+    def load(self, problem: Problem, settings: Settings) -> Data:
+        lower, upper = problem.box()
+        rise, fall, previous = problem.rates or (None, None, None)
+        batch = problem.z.shape[: -self.rank]
+        rises = self._limit(rise, math.inf, batch, 2)
+        limits = (
+            self._limit(lower, -math.inf, batch, self.rank),
+            self._limit(upper, math.inf, batch, self.rank),
+            rises,
+            rises if fall is rise else self._limit(fall, math.inf, batch, 2),
+            self._limit(previous, 0.0, batch, 1),
+        )
+        return Data(limits, previous is not None, problem, settings)
+
+    def _limit(
+        self, tensor: Tensor | None, default: float, batch: Sequence[int], rank: int
+    ) -> ndarray:
+        if tensor is None:
+            return _CONSTANTS[default, self.dtype]
+        if tensor.dtype != self.dtype:
+            tensor = tensor.to(self.dtype)
+        values = np.ascontiguousarray(
+            array(tensor if tensor.ndim <= rank else per_sample(tensor, batch, rank))
+        )
+        return values.reshape(len(values) if values.ndim > rank else 1, -1, values.shape[-1])
+
+    def project(self, z: ndarray, data: Data, x: ndarray) -> Found:
+        limits, has_previous, problem, settings = data
+        shape = (-1, *self.plan)
+        active = np.empty(z.shape, np.int8)
+        plans = z.reshape(shape)
+        status = np.empty(len(plans), np.int64)
+        given = (plans, *limits, has_previous, settings.slack, settings.precision)
+        outputs = (x.reshape(shape), active.reshape(shape), status)
+        threads.run(kernel.project, len(plans), self.seconds, *given, *outputs)
+        if len(plans) != len(z):  # The worst of a sample's plans stands.
+            status = status.reshape(len(z), -1).max(1)
+        found = Found(
+            np.empty((len(z), 0), z.dtype), np.empty((len(z), 0), np.int8), active, status
+        )
+        return _after_failure(z, problem, settings, x, found) if np.count_nonzero(status) else found
+
+    def pull_back(
+        self, problem: Problem, active: Active, g: ndarray, h: ndarray | None, v: ndarray
+    ) -> Pulled:
+        shape = (-1, *self.plan)
+        plans = g.reshape(shape)
+        given = (plans, active.limits.reshape(shape), v.reshape(shape))
+        threads.run(kernel.adjoint, len(plans), self.adjoint_seconds, *given)
+        return Pulled(np.empty((len(g), 0), g.dtype))
+
+
+def _after_failure(
+    z: ndarray, problem: Problem, settings: Settings, x: ndarray, found: Found
+) -> Found:
+    status = found.status
+    # In float32 a number may be too near to what stands for infinity, or have become it.
+    if z.dtype == np.float32 and (Status.MAX_CYCLES in status or Status.INFEASIBLE in status):
+        wide_problem = problem.double()
+        solver = RateLimits(wide_problem)
+        wide = np.empty(z.shape)
+        found = solver.project(z.astype(np.float64), solver.load(wide_problem, settings), wide)
+        narrow(wide.reshape(len(z), -1), x.reshape(len(z), -1), found.status)
+        return found
+    is_empty = status == Status.INFEASIBLE
+    x[is_empty] = np.where(abs(x[is_empty]) < _HUGE, x[is_empty], z[is_empty])
+    is_lost = status == Status.NOT_FINITE
+    x[is_lost] = np.nan
+    found.active_limits[is_lost] = 0
+    return found
+
+
+_CONSTANTS = {
+    (value, dtype): array(torch.full((1, 1, 1), value, dtype=dtype, device="cpu"))
+    for value in (-math.inf, 0.0, math.inf)
+    for dtype in (torch.float32, torch.float64)
+}
+
+SOLVER = Solver("rate limits", applies, RateLimits)

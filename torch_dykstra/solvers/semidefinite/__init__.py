@@ -1,0 +1,5 @@
+"""semidefinite"""
+
+from .solver import SOLVER
+
+__all__ = ["SOLVER"]

@@ -1,0 +1,5 @@
+"""shared_rows"""
+
+from .solver import SOLVER
+
+__all__ = ["SOLVER"]
