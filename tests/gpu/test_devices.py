@@ -15,6 +15,7 @@ from benchmarks.stand_in import DEVICE, stand_in
 from torch_dykstra.model.solution import Solution
 from torch_dykstra.runtime import backends
 from torch_dykstra.solvers import table
+from torch_dykstra.solvers.dykstra import Cycled
 from torch_dykstra.solvers.protocol import Solver
 
 
@@ -126,7 +127,8 @@ def test_a_kernels_word_that_the_sets_are_empty_is_checked_on_the_host(method, m
     kernel = SimpleNamespace(applies=lambda p, *_: not p.z.is_cpu, solve=mistaken)
     row = Solver("mistaken", kernel.applies, lambda _: kernel, is_fused=True)
     monkeypatch.setattr(table, "DEVICE_SOLVERS", (row, *table.DEVICE_SOLVERS))
-    monkeypatch.setattr(table, "FUSED_CYCLE", kernel)
+    cycles = SimpleNamespace(applies=kernel.applies, solve=lambda p, *_: Cycled(mistaken(p), ()))
+    monkeypatch.setattr(table, "FUSED_CYCLE", cycles)
     rows = td.Halfspaces([[1, 0, 0], [-1, 0, 0]], [[1, 1], [1, -2]])
     with stand_in():
         found = td.solve(torch.full((2, 3), 2.0, device=DEVICE), rows, method=method)

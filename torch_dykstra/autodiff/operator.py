@@ -22,6 +22,7 @@ from ..runtime.backends import uses_triton
 from ..runtime.private_torch import autograd_available, is_onnx_export, is_traced
 from ..runtime.storage import resizable
 from ..solvers import proximal, table
+from ..solvers.dykstra import Request
 from ..status import ProjectionWarning, Status, is_sound
 from . import derivative
 from .routine import Gradients, Routine, Spec, Tensors
@@ -104,7 +105,8 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
     )
     found: Tensors
     if cycling:
-        found = table.cycle(problem, settings, options, start[1:], history, _exactly)
+        request = Request(options, _exactly, start[1:], history)
+        found = table.cycle(problem, settings, request).tensors()
     else:
         found = proximal.solve(problem.without_empty_rows(), settings, is_rounded)
     # Triton's kernels look for an overflow themselves, as does the host that they fall back on.

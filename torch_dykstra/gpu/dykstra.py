@@ -1,26 +1,18 @@
 """The textbook cycle, over at most one box and a few rows that are visited one at a time."""
 
-from torch import Tensor
-
 from ..linalg.maps import EQUALITIES, SUM
 from ..model.problem import Problem
 from ..model.solution import Settings
-from ..options import Options
+from ..solvers.dykstra import Cycled, Request
 from ..solvers.dykstra.loop import PROOF
 from . import polyhedra
 from .kernels import active_set
 from .kernels import dykstra as kernel
 
 
-def applies(
-    problem: Problem,
-    settings: Settings,
-    options: Options,
-    forces: object,
-    history: bool,
-    *_: object,
-) -> bool:
-    if history or settings.start is not None:
+def applies(problem: Problem, settings: Settings, request: Request) -> bool:
+    options = request.options
+    if request.wants_history or settings.start is not None:
         return False
     is_textbook = (options.method, options.stop, options.beta) == ("dykstra", "increments", 1)
     if not is_textbook or options.order or options.gradient == "unrolled":
@@ -34,12 +26,11 @@ def applies(
     return active_set.fits(sum(problem.sizes()), problem.z.shape[1:].numel())
 
 
-def solve(problem: Problem, settings: Settings, options: Options, *_: object) -> list[Tensor]:
-    """A `Solution`, and the box's increment."""
+def solve(problem: Problem, settings: Settings, request: Request) -> Cycled:
     z, polyhedron, budget = (
         problem.z.flatten(1),
         polyhedra.polyhedron_of(problem),
-        options.max_cycles,
+        request.options.max_cycles,
     )
     box = [each.owner for each in problem.limits()]
     box_at = sum(each.map.height for each in problem.rows if box and each.owner < box[0])
@@ -53,4 +44,6 @@ def solve(problem: Problem, settings: Settings, options: Options, *_: object) ->
         min(PROOF, budget) if settings.tol else budget,
     )
     answer, increment = kernel.project(z, polyhedron, box_at, verdict, tolerances, (budget, proof))
-    return [*polyhedra.as_solution(answer, problem), *[increment.view(problem.z.shape)] * len(box)]
+    return Cycled(
+        polyhedra.as_solution(answer, problem), [increment.view(problem.z.shape)] * len(box)
+    )

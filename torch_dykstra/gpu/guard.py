@@ -13,6 +13,7 @@ from ..linalg.samples import peak
 from ..model.problem import Problem
 from ..model.solution import ActiveSet, Adjoint, Settings, Solution
 from ..runtime.backends import forces_triton, is_capturing, uses_triton
+from ..solvers.dykstra import Request
 from ..solvers.protocol import Bound, Solver
 from ..status import Status
 
@@ -36,12 +37,12 @@ class Guard(Bound):
             return False
         return bool(self._try(problem, lambda route: route.applies(problem, *more)))
 
-    def solve(self, problem: Problem, settings: Settings, *more: Any) -> Any:
+    def solve(self, problem: Problem, settings: Settings, *more: Request) -> Any:
         def run(route: Any) -> Any:
             found, key = _launched(route.solve, problem, settings, *more)
             if self._is_new(key):
                 expected = self._solve(_first(problem), settings._replace(start=None), *more)
-                pair = Solution(*found[:6]), Solution(*expected[:6])
+                pair = (found.solution, expected.solution) if more else (found, expected)
                 if _compare_solutions(*pair, problem.z, cycling=bool(more)):
                     self.trusted.add(key)
             return found

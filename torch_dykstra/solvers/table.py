@@ -10,7 +10,6 @@ from torch import Tensor
 from ..gpu.guard import Guard
 from ..model.problem import Problem
 from ..model.solution import ActiveSet, Adjoint, Settings, Solution, picked, redone
-from ..options import Options
 from ..runtime.backends import any_set, uses_device_routes
 from ..status import Status
 from . import (
@@ -72,16 +71,16 @@ def adjoint(
     return redone(found, found.unsolved, problem, again)
 
 
-def cycle(problem: Problem, settings: Settings, options: Options, *more: Any) -> list[Tensor]:
+def cycle(problem: Problem, settings: Settings, request: dykstra.Request) -> dykstra.Cycled:
     """`dykstra.run`, on a device if a kernel takes the problem, and otherwise on the host."""
-    if FUSED_CYCLE.applies(problem, settings, options, *more):
-        found = FUSED_CYCLE.solve(problem, settings, options, *more)
+    if FUSED_CYCLE.applies(problem, settings, request):
+        found = FUSED_CYCLE.solve(problem, settings, request)
         # A device's word that the sets are empty is checked on the host.
-        if settings.unwatched or not any_set(found[4] == Status.INFEASIBLE):
+        if settings.unwatched or not any_set(found.solution.status == Status.INFEASIBLE):
             return found
     if host.is_needed(problem):
-        return host.run(dykstra.run, problem, options, settings, *more)
-    return dykstra.run(problem, options, settings, *more)
+        return host.run(dykstra.run, problem, settings, request)
+    return dykstra.run(problem, settings, request)
 
 
 def first(

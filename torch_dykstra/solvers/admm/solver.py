@@ -13,7 +13,7 @@ from ...model.curved import Curved
 from ...model.problem import Problem
 from ...model.solution import Settings, Solution
 from ...options import Options
-from ..dykstra.loop import run
+from ..dykstra import Request, run
 from ..dykstra.method import Dykstra
 from ..protocol import Functions, Solve, Solver
 from .cycle import ADMM
@@ -43,8 +43,8 @@ class FirstOrder:
         # It seeks no proof, so it must not excuse a contradiction that the next solver could prove.
         strict = strict._replace(precision=settings.precision / 2)
         method = ADMM if len(apart) + bool(others) > 1 else Dykstra
-        found = run(blocks, Options(max_cycles=budget), strict, forces, False, self.exactly, method)
-        return Solution(*found[:6])
+        request = Request(Options(max_cycles=budget), self.exactly, forces)
+        return run(blocks, strict, request, method).solution
 
 
 def row(exactly: Solve) -> Solver:

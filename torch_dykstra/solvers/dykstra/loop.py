@@ -11,13 +11,13 @@ from ...linalg.samples import any_on_host, choose, maybe, peak
 from ...model.activity import AT_UPPER, BOXED
 from ...model.mirror import feasibility_of
 from ...model.problem import Constraint, Interval, Problem
-from ...model.solution import History, Settings
+from ...model.solution import History, Settings, Solution
 from ...options import Options
 from ...status import Status
-from .blocks import Exactly
 from .compiled import launch as compiled
 from .method import Dykstra
 from .record import Record
+from .request import Cycled, Request
 from .stalling import Progress
 from .stopping import Rule
 from .system import Multipliers, Sweep, System
@@ -30,19 +30,10 @@ PROOF = 32
 
 
 def run(
-    problem: Problem,
-    options: Options,
-    settings: Settings,
-    forces: Sequence[Tensor],
-    history: bool,
-    exactly: Exactly,
-    method: type[Dykstra] | None = None,
-) -> list[Tensor]:
-    """A `Solution`, each limit's increment, and any history with its cycle axis second.
-
-    `forces` are the limits' increments that go with `settings.start`. `method` is given by an
-    exact solver, which then answers for emptiness itself.
-    """
+    problem: Problem, settings: Settings, request: Request, method: type[Dykstra] | None = None
+) -> Cycled:
+    """`method` is given by an exact solver, which then answers for emptiness itself."""
+    options, exactly, forces, history = request
     wide, dtype, limits = problem.double(), problem.z.dtype, len(problem.limits())
     if not problem.constraints:
         # With nothing to project on, an unbounded box does the checks that every sample gets.
@@ -70,16 +61,19 @@ def run(
             choose(~broken, y, 0),
             choose(~broken, active_rows, 0),
         )
-    return [
+    solution = Solution(
         x.to(dtype, copy=True),
         y.to(dtype),
         active_rows,
         choose(loop.status <= Status.MAX_CYCLES, found.active_limits, 0),
         loop.status,
         loop.cycles,
-        *[force.to(dtype).clone() for force in found.forces[:limits]],
-        *[field.movedim(0, 1).to(dtype) for field in records],
-    ]
+    )
+    return Cycled(
+        solution,
+        [force.to(dtype).clone() for force in found.forces[:limits]],
+        History(*[field.movedim(0, 1).to(dtype) for field in records]) if records else None,
+    )
 
 
 class Loop:
