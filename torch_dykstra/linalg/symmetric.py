@@ -43,22 +43,3 @@ def _annihilate(matrix: ndarray, vectors: ndarray, order: int, p: int, q: int) -
         vectors[p, j], vectors[q, j] = cosine * a - sine * b, sine * a + cosine * b
     matrix[p, p], matrix[q, q] = first - tangent * between, second + tangent * between
     matrix[p, q] = matrix[q, p] = 0.0
-
-
-@step
-def solve_definite(matrix: ndarray, vector: ndarray) -> None:
-    """By Cholesky's factor, in place. It reads the lower triangle."""
-    size = len(vector)
-    for i in range(size):
-        for j in range(i + 1):
-            rest = matrix[i, j]
-            for k in range(j):
-                rest -= matrix[i, k] * matrix[j, k]
-            matrix[i, j] = rest / matrix[j, j] if j < i else math.sqrt(rest)
-        for k in range(i):
-            vector[i] -= matrix[i, k] * vector[k]
-        vector[i] /= matrix[i, i]
-    for i in range(size - 1, -1, -1):
-        vector[i] /= matrix[i, i]
-        for k in range(i):
-            vector[k] -= matrix[i, k] * vector[i]

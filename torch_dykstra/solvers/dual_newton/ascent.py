@@ -29,13 +29,14 @@ from ...jit.vectors import (
     total,
     where,
 )
+from ...linalg.sparse_rows import NormalEquations, add_row, dot
 from ...runtime.rounding import EPS
 from ..rate_limits import programme
 from ..rate_limits.programme import Tiles, tame
 from . import normal_equations
 from .components import ROWS, SLOTS
-from .normal_equations import System
-from .reduced_rows import Component, Face, dot, find_runs, push, restrict
+from .normal_equations import LinearSolver
+from .reduced_rows import Component, Face, find_runs, restrict
 
 NEWTON_STEPS, _LINEAR_STEPS = 100, 3000
 _SWEEPS, _RELAXATION, _BLOCK = 400, 1.6, 768
@@ -65,7 +66,7 @@ class Work(NamedTuple):
     tiles: Tiles
     face: Face
     dual: Dual
-    system: System
+    system: LinearSolver
     front: int
     """About how far apart rows that share a variable may lie."""
 
@@ -84,7 +85,7 @@ def _try_change(tiles: Tiles, face: Face, dual: Dual, part: Component) -> tuple[
         tiles.z[i] = dual.point[i]
     for i in range(part.height):
         if dual.change[i] != 0:
-            push(face.rows, i, -dual.change[i], as_scalars(tiles.z))
+            add_row(face.rows, i, -dual.change[i], as_scalars(tiles.z))
     programme.project(tiles, part.size // part.steps if part.actuators > 2 else part.actuators)
     gain = terms = splat(tiles.x, 0)
     for i in range(part.size // LANES):
@@ -194,12 +195,14 @@ def _find_direction(
         # A multiplier that a plain gradient step takes past zero goes to zero, outside the system.
         stays = dual.active_rows[i] * (dual.multipliers[i] + dual.misses[i]) > 0
         dual.direction[i] = -dual.multipliers[i]
-        face.members[count], system.goal[count] = i, dual.misses[i]
+        face.members[count], system.right_side[count] = i, dual.misses[i]
         count += stays | (dual.low[i] == dual.high[i])
     find_runs(face, part, tiles.code)
     restrict(face, count)
-    shape = count, part.size
-    taken = normal_equations.solve(system, face.reduced, shape, damping, accuracy, budget, queue)
+    equations = NormalEquations(
+        face.reduced, count, part.size, damping, system.right_side, system.solution
+    )
+    taken = normal_equations.solve(system, equations, accuracy, budget)
     for j in range(count):
         dual.direction[face.members[j]] = system.solution[j]
     return taken

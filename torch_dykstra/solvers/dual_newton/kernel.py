@@ -12,12 +12,13 @@ from ...jit.door import check_broadcast, check_samples
 from ...jit.pointers import Pointer, floats, new_arena, pointer_to, release, samples
 from ...jit.tasks import claim
 from ...jit.vectors import LANES, any_of, as_scalars, as_vectors, store
+from ...linalg.sparse_rows import NormalEquations, add_row, dot
 from ..rate_limits.programme import Tiles, is_tame, new_tiles, reach, tame
 from . import normal_equations
 from .ascent import NEWTON_STEPS, Dual, Work, maximise, new_dual
-from .components import FRONT, SLOTS, Components
-from .normal_equations import System, new_system
-from .reduced_rows import Component, Face, dot, find_runs, new_face, push, restrict, take_component
+from .components import ENTRIES, FRONT, ROWS, SLOTS, Components
+from .normal_equations import LinearSolver, new_solver
+from .reduced_rows import Component, Face, find_runs, new_face, restrict, take_component
 
 
 @kernel
@@ -57,7 +58,13 @@ def project(
         arena, most[SLOTS] // (steps * LANES), steps, previous.shape[1] > 0, pointer_to(z, 0)
     )
     face, dual = new_face(arena, most), new_dual(arena, most)
-    work = Work(tiles, face, dual, new_system(arena, most), most[FRONT])
+    work = Work(
+        tiles,
+        face,
+        dual,
+        new_solver(arena, most[ROWS], most[SLOTS], most[ENTRIES], pointer_to(queue, 0)),
+        most[FRONT],
+    )
     for task in claim(queue):
         b, number = divmod(first_task + task, len(layout.starts) - 1)
         part = take_component(face, layout, number, samples(values)[b], steps, width)
@@ -190,7 +197,11 @@ def adjoint(
     for shape in (targets.shape, active_rows.shape):
         check_samples(shape, len(v), len(layout.rows))
     arena, most = new_arena(), pointer_to(layout.most, 0)
-    face, system, moves = new_face(arena, most), new_system(arena, most), floats(arena, most[SLOTS])
+    face, system, moves = (
+        new_face(arena, most),
+        new_solver(arena, most[ROWS], most[SLOTS], most[ENTRIES], pointer_to(queue, 0)),
+        floats(arena, most[SLOTS]),
+    )
     for task in claim(queue):
         b, number = divmod(task, len(layout.starts) - 1)
         part = take_component(face, layout, number, samples(values)[b], steps, width)
@@ -239,7 +250,7 @@ def _take_face(
 @inline
 def _split(
     face: Face,
-    system: System,
+    system: LinearSolver,
     part: Component,
     count: int,
     targets: Pointer,
@@ -260,17 +271,17 @@ def _split(
         for j in range(count):
             i = face.members[j]
             miss = (dot(face.reduced, j, moves) - targets[part.rows[i]] * face.scales[i]) / extent
-            system.goal[j], holds = miss, holds & (abs(miss) <= tol)
+            system.right_side[j], holds = miss, holds & (abs(miss) <= tol)
         if holds or attempt == 3:
             break
-        shape, budget = (count, part.size), min(4 * count + 10, 1000)
-        if (
-            normal_equations.solve(system, face.reduced, shape, 0.0, 0.5 * tol, budget, queue)
-            == 1000
-        ):
+        budget = min(4 * count + 10, 1000)
+        equations = NormalEquations(
+            face.reduced, count, part.size, 0.0, system.right_side, system.solution
+        )
+        if normal_equations.solve(system, equations, 0.5 * tol, budget) == 1000:
             return False
         for j in range(count):
             i, force = face.members[j], system.solution[j] * extent
             mu[part.rows[i]] += force * face.scales[i]
-            push(face.reduced, j, -force, moves)
+            add_row(face.reduced, j, -force, moves)
     return holds

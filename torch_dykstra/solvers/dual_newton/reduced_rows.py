@@ -7,23 +7,12 @@ curvature of the dual is B Bᵀ.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from ...jit.compiler import inline, step
-from ...jit.pointers import Arena, Pointer, as_type_of, floats, integers, pointer_to
+from ...jit.compiler import step
+from ...jit.pointers import Arena, Pointer, floats, integers, pointer_to
 from ...jit.vectors import LANE, LANES, as_vectors, load, splat, store_some, where
+from ...linalg.sparse_rows import SparseRows, indices, new_sparse_rows
 from ..rate_limits.programme import read_code
 from .components import ENTRIES, ROWS, SLOTS, Components
-
-_INDEX = np.zeros(1, np.int32)
-
-
-class Matrix(NamedTuple):
-    """Compressed sparse rows."""
-
-    starts: Pointer
-    columns: Pointer
-    values: Pointer
 
 
 class Component(NamedTuple):
@@ -37,7 +26,7 @@ class Component(NamedTuple):
 
 
 class Face(NamedTuple):
-    rows: Matrix
+    rows: SparseRows
     """The component's rows, of unit length, over its slots."""
     scales: Pointer
     """What each row was multiplied by."""
@@ -49,43 +38,19 @@ class Face(NamedTuple):
     """1 / √length of its run, or 0 if a limit holds that."""
     members: Pointer
     """The active rows."""
-    reduced: Matrix
+    reduced: SparseRows
     """B."""
     seen: Pointer
     """Per run: its latest entry in B."""
-
-
-@inline
-def indices(arena: Arena, count: int) -> Pointer:
-    return as_type_of(floats(arena, count // 2 + 1), _INDEX)
-
-
-@step
-def _new_matrix(arena: Arena, height: int, entries: int) -> Matrix:
-    return Matrix(integers(arena, height + 1), indices(arena, entries), floats(arena, entries))
 
 
 @step
 def new_face(arena: Arena, most: Pointer) -> Face:
     height, entries, slots = most[ROWS], most[ENTRIES], most[SLOTS]
     per_slot = integers(arena, slots), indices(arena, slots), floats(arena, slots)
-    rows, reduced = _new_matrix(arena, height, entries), _new_matrix(arena, height, entries)
+    rows, reduced = new_sparse_rows(arena, height, entries), new_sparse_rows(arena, height, entries)
     members, seen = integers(arena, height), indices(arena, slots)
     return Face(rows, floats(arena, height), *per_slot, members, reduced, seen)
-
-
-@inline
-def dot(matrix: Matrix, row: int, x: Pointer) -> float:
-    value = 0.0
-    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
-        value += matrix.values[entry] * x[matrix.columns[entry]]
-    return value
-
-
-@inline
-def push(matrix: Matrix, row: int, amount: float, x: Pointer) -> None:
-    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
-        x[matrix.columns[entry]] += amount * matrix.values[entry]
 
 
 @step

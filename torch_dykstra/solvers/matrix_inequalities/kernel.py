@@ -16,7 +16,8 @@ from numpy import ndarray
 from ...jit.compiler import inline, kernel, step
 from ...jit.door import check_exactly
 from ...jit.tasks import claim
-from ...linalg.symmetric import diagonalise, solve_definite
+from ...linalg import cholesky
+from ...linalg.symmetric import diagonalise
 from ...runtime.rounding import EPS
 
 _FIRST_PENALTY, _GROWTH, _LAST_PENALTY = 10.0, 10.0, 1e5
@@ -146,7 +147,8 @@ def _find_move(given: Problems, b: int, work: _Work) -> float:
                 entry += work.penalties[i] * roots[j, i] * roots[other, i]
             work.hessian[j, other] = entry
         work.move[j] = -work.gradient[j]
-    solve_definite(work.hessian, work.move)
+    cholesky.factorise(work.hessian, width)
+    cholesky.solve(work.hessian, width, work.move)
     slope = 0.0
     for j in range(width):
         slope += work.gradient[j] * work.move[j]
