@@ -56,3 +56,9 @@ def is_noise(x: Any, terms: Any) -> Any:
 def proves_empty(gap: Any, terms: Any, precision: Any) -> Any:
     """Whether constraints miss each other by more than the rounding of their own tensors."""
     return (gap > precision * terms) | (gap == np.inf)
+
+
+@inline
+def stays_finite(value: Any) -> Any:
+    """The test of a direct method, which is exact unless its data or its answer is not finite."""
+    return value * 0 == 0
