@@ -35,28 +35,29 @@ class Call(NamedTuple):
             raise ValueError("z must have at least one axis, but has shape (); try z[None]")
         return Call(z, sets, divergence)
 
-    def problem(self, known_axes: int = 0) -> Problem:
-        """Raises `ValueError` unless every shape fits.
-
-        `known_axes` are those of an earlier problem with the same shapes, which are then trusted.
-        """
+    def problem(self) -> Problem:
+        """Raises `ValueError` unless every shape fits."""
         z, sets, divergence, linear = self
-        axes = known_axes or 1
-        has_rates = False
-        constraints = []
-        for owner, each in enumerate(sets):
-            for convex, matrix, offset, _ in (
-                each._constraints(z) if known_axes else each._lowered(z)
-            ):
-                constraint = Constraint(convex, matrix, offset, owner)
-                constraints.append(constraint.as_rows(z) if has_rates else constraint)
-                has_rates = has_rates or type(convex) is Rates
-            axes = known_axes or max(axes, each._span(z))
+        constraints = self.constraints()
+        axes = max([1, *[each._span(z) for each in sets]])
         if divergence is None:
             return Problem(Objective(z), constraints, axes)
         axes = divergence._span(z, axes)
         centre, kind, weights, hessian, _, own = divergence._objective(z, axes)
         return Problem(Objective(centre, kind, weights, hessian, linear, own), constraints, axes)
+
+    def constraints(self, is_known_to_fit: bool = False) -> list[Constraint]:
+        """Only the first rate limit stays one. Any other becomes rows."""
+        z = self.z
+        has_rates = False
+        constraints = []
+        for owner, each in enumerate(self.sets):
+            lowered = each._constraints(z) if is_known_to_fit else each._lowered(z)
+            for convex, matrix, offset, _ in lowered:
+                constraint = Constraint(convex, matrix, offset, owner)
+                constraints.append(constraint.as_rows(z) if has_rates else constraint)
+                has_rates = has_rates or type(convex) is Rates
+        return constraints
 
     def snapshot(self) -> "Call":
         """A copy that later changes to the caller's tensors cannot reach."""

@@ -19,14 +19,15 @@ from ..model.solution import ActiveSet, Settings
 from ..options import Options
 from ..runtime.backends import uses_device_routes
 from ..runtime.private_torch import bare_apply, is_traced, is_transformed
-from ..runtime.storage import LARGEST_COMPARED, viewer
+from ..runtime.storage import viewer
 from ..sets.base import ConvexSet
+from ..sets.description import LARGEST, Description
 from ..solvers import kept, table
 from ..solvers.compiled import Active, Compiled, Found
 from .call import Call, snapshot
 
-_REST = 16
-"""Calls that go the long way after a failure, since a call that fails here is solved twice."""
+_REST = 64
+"""Calls that go the long way after one that was turned back, since that one is paid for twice."""
 
 
 class _Loaded(NamedTuple):
@@ -37,48 +38,81 @@ class _Loaded(NamedTuple):
     data: Any
 
 
+class _Last(NamedTuple):
+    """The values of the last call, and what was made from copies of them."""
+
+    matrices: list[object] | None = None
+    vectors: list[object] | None = None
+    bound: _Loaded | None = None
+    """It is right for these matrices."""
+    is_current: bool = False
+    """Whether it is right for these vectors too."""
+
+
 class _Plan:
     """What holds for every call of one structure."""
 
     def __init__(self, call: Call, options: Options) -> None:
         given = call.problem()
         problem = given.with_one_batch_axis()
+        precision = operator.precision(given.flatten()[1])
         self.options = options
-        self.axes = problem.axes
-        self.precision = operator.precision(given.flatten()[1])
-        self.settings = Settings(
-            options.tolerance(call.z.dtype), self.precision, options.max_cycles
-        )
+        self.settings = Settings(options.tolerance(call.z.dtype), precision, options.max_cycles)
         self.flat_shape = problem.z.shape
+        self.has_flat_batch = call.z.ndim <= problem.z.ndim
         self.view = viewer(problem.z)
         self.all_converged = bytes(8 * len(problem.z))
         """The bytes of the statuses."""
+        self.is_polyhedral = problem.plain and not problem.curved
         self.has_adjoint = problem.plain or problem.objective.kind == LOGITS
         """Only for these is the adjoint's `v` the gradient of `z`."""
-        self.is_polyhedral = problem.plain and not problem.curved
-        self.is_compiled = True
         self.rest = 0
-        self.last: tuple[list[Any], _Loaded | None] = [], None
-        """The values of the last call, and what was loaded from a copy of them."""
+        """How many calls are still to go the long way."""
+        self.last = _Last()
 
-    def loaded(self, call: Call, values: list[Any], is_owned: bool) -> _Loaded | None:
-        """What is loaded from the caller's own tensors must not outlive the call."""
-        is_owned = is_owned or values == self.last[0]
-        problem = call.problem(self.axes).with_one_batch_axis().without_empty_rows()
-        if is_owned:
-            with torch.inference_mode(False):
-                problem = problem.map_tensors(snapshot)
-        if not problem.plain and check_convex(problem.objective) is not None:
-            return None
-        row, _ = table.first(problem)
-        solver = kept.bound(row, problem)
-        self.has_adjoint &= row.has_adjoint
-        self.is_compiled = isinstance(solver, Compiled)
-        if not isinstance(solver, Compiled):
-            return None
-        loaded = _Loaded(problem, solver, solver.load(problem, self.settings))
-        self.last = values, loaded if is_owned else None
+    def load(self, call: Call, now: Description, outlives_call: bool) -> _Loaded | None:
+        """Values that have come twice are copied and kept. Others are read where they lie."""
+        matrices, vectors, bound, _ = self.last
+        if now.matrices != matrices:
+            is_copied = outlives_call
+            loaded = self._bind(call, is_copied)
+            bound = None
+        elif bound is None:
+            is_copied = True
+            loaded = self._bind(call, is_copied)
+        else:
+            is_copied = outlives_call or now.vectors == vectors
+            loaded = self._reload(call, bound, is_copied)
+        self.last = _Last(now.matrices, now.vectors, loaded if is_copied else bound, is_copied)
         return loaded
+
+    def _bind(self, call: Call, is_copied: bool) -> _Loaded | None:
+        problem = _for_solver(call.problem(), is_copied)
+        if problem.plain or check_convex(problem.objective) is None:
+            row, _ = table.first(problem)
+            solver = kept.bound(row, problem)
+            if isinstance(solver, Compiled):
+                self.has_adjoint &= row.has_adjoint
+                return _Loaded(problem, solver, solver.load(problem, self.settings))
+        self.rest = _REST
+        return None
+
+    def _reload(self, call: Call, bound: _Loaded, is_copied: bool) -> _Loaded:
+        before, solver, _ = bound
+        if self.has_flat_batch:
+            problem = Problem(before.objective, call.constraints(is_known_to_fit=True), before.axes)
+        else:
+            problem = call.problem()
+        problem = _for_solver(problem, is_copied)
+        return _Loaded(problem, solver, solver.load(problem, self.settings))
+
+
+def _for_solver(problem: Problem, is_copied: bool) -> Problem:
+    problem = problem.with_one_batch_axis().without_empty_rows()
+    if not is_copied:
+        return problem
+    with torch.inference_mode(False):
+        return problem.map_tensors(snapshot)
 
 
 class Shortcut:
@@ -90,39 +124,29 @@ class Shortcut:
         self, z: Tensor, sets: tuple[Any, ...], divergence: Divergence | None, options: Options
     ) -> Tensor | None:
         """The projection, or None if the call must go the long way."""
-        if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
+        now = _describe(z, sets, divergence, options)
+        if now is None:
             return None
-        is_tracking = torch.is_grad_enabled()
-        structure: list[Any] = [z.shape, z.dtype, z.layout, options]
-        values: list[Any] = []
-        for each in sets:
-            if not (isinstance(each, ConvexSet) and each._describe(structure, values, is_tracking)):
-                return None
-        if divergence is not None and not divergence._describe(structure, values, is_tracking):
-            return None
-
-        known, plan = self.known
-        if structure != known:
-            self.known = structure, None
+        structure, plan = self.known
+        if now.structure != structure:
+            self.known = now.structure, None
             return None
         if plan is None:
             if not _can_be_planned(z, options):
                 return None
             plan = _Plan(Call.checked(z, sets, divergence), options)
             self.known = structure, plan
-        needs_gradient = is_tracking and z.requires_grad
-        if plan.rest:
+        if plan.rest > 0:
             plan.rest -= 1
             return None
-        if not plan.is_compiled:
-            return None
 
-        before, loaded = plan.last
-        if loaded is None or values != before:
-            loaded = plan.loaded(Call(z, sets, divergence), values, needs_gradient)
+        needs_gradient = now.is_tracking and z.requires_grad
+        matrices, vectors, loaded, is_current = plan.last
+        if not (loaded and is_current and now.vectors == vectors and now.matrices == matrices):
+            loaded = plan.load(Call(z, sets, divergence), now, needs_gradient)
         if loaded is None or (needs_gradient and not plan.has_adjoint):
             return None
-        x = torch.empty_like(z, memory_format=torch.contiguous_format)
+        x = _empty_like(z)
         found = loaded.solver.run(plan.view(z), loaded.data, plan.view(x))
         if found.status.tobytes() != plan.all_converged:
             plan.rest = _REST
@@ -130,11 +154,25 @@ class Shortcut:
         return _attach(z, (x, found, plan, loaded)) if needs_gradient else x
 
 
+def _describe(
+    z: Tensor, sets: tuple[Any, ...], divergence: Divergence | None, options: Options
+) -> Description | None:
+    if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
+        return None
+    now = Description([z.shape, z.dtype, z.layout, options], torch.is_grad_enabled())
+    for each in sets:
+        if not (isinstance(each, ConvexSet) and now.add(each)):
+            return None
+    return now if divergence is None or now.add(divergence) else None
+
+
 def _can_be_planned(z: Tensor, options: Options) -> bool:
     is_exact = not options.wants_cycles(False) and options.gradient == "exact"
-    return (
-        is_exact and z.dtype in (torch.float32, torch.float64) and 0 < z.numel() <= LARGEST_COMPARED
-    )
+    return is_exact and z.dtype in (torch.float32, torch.float64) and 0 < z.numel() <= LARGEST
+
+
+def _empty_like(tensor: Tensor) -> Tensor:
+    return torch.empty_like(tensor, memory_format=torch.contiguous_format)
 
 
 class _Attach(torch.autograd.Function):
@@ -155,7 +193,7 @@ class _Attach(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
         plan, (problem, solver, _) = ctx.plan, ctx.loaded
         if not (torch.is_grad_enabled() or is_transformed() or is_traced(g)):
-            v = torch.empty_like(g, memory_format=torch.contiguous_format)
+            v = _empty_like(g)
             _, unsolved = solver.run_adjoint(problem, ctx.active, plan.view(g), None, plan.view(v))
             if unsolved is None or not any(unsolved.tobytes()):
                 return v, None

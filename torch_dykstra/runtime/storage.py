@@ -6,6 +6,7 @@ That breaks `resize_` and `out=`, and FSDP, which frees a parameter by resizing 
 
 import ctypes
 import mmap
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -17,10 +18,9 @@ from .private_torch import from_capsule, is_zero_tensor
 
 _WORTH_HUGE_PAGES = 2**22
 """In bytes. It is the size from which NumPy asks for them."""
-LARGEST_COMPARED = 2**16
-"""Entries in a tensor. Beyond this, reading it at every call costs more than a shortcut saves."""
 _LIBC = ctypes.CDLL(None) if hasattr(mmap, "MADV_HUGEPAGE") else None
-_bytes_at = ctypes.string_at
+_memory_at: Callable[[int], Any] = (ctypes.c_char * sys.maxsize).from_address
+"""The bytes from an address on. Whoever uses them says how many."""
 
 
 def array(tensor: Tensor) -> ndarray:
@@ -39,7 +39,7 @@ def contents(tensor: Tensor) -> object:
     """A copy of a dense CPU tensor's values, to compare with another's of its shape and dtype."""
     if not tensor.is_contiguous() or tensor.is_neg() or not (address := tensor.data_ptr()):
         return array(tensor.double()).tobytes()
-    return _bytes_at(address, tensor.nbytes)
+    return _memory_at(address)[: tensor.nbytes]
 
 
 def viewer(like: Tensor) -> Callable[[Tensor], ndarray]:
@@ -48,11 +48,10 @@ def viewer(like: Tensor) -> Callable[[Tensor], ndarray]:
     The arrays are contiguous, and have its shape. They keep no tensor alive.
     """
     shape, dtype = tuple(like.shape), array(like).dtype
-    memory_at: Callable[[int], Any] = (ctypes.c_char * like.nbytes).from_address
 
     def view(tensor: Tensor) -> ndarray:
         if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):
-            return ndarray(shape, dtype, memory_at(address))
+            return ndarray(shape, dtype, _memory_at(address))
         return ascontiguousarray(array(tensor)).reshape(shape)
 
     return view

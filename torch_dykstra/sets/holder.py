@@ -13,14 +13,12 @@ from torch.nn.utils import parametrize
 
 from ..model.problem import KINDS, Opaque
 from ..runtime.backends import on_device
-from ..runtime.private_torch import DYNAMO_LISTS_ATTRIBUTES, PLAIN_TYPES, is_opaque
-from ..runtime.storage import LARGEST_COMPARED, contents
+from ..runtime.private_torch import DYNAMO_LISTS_ATTRIBUTES, is_opaque
 from .arguments import Values, as_tensor
 
-_SETTINGS = ("index", "ndim", "shape", "dim", "increasing", "log_input")
+SETTINGS = ("index", "ndim", "shape", "dim", "increasing", "log_input")
 """The attributes of built-ins that are plain values."""
-_OTHER_ATTRIBUTES = (*_SETTINGS, "set", "indices", "floor")
-_PACKAGE = "torch_dykstra."
+_OTHER_ATTRIBUTES = (*SETTINGS, "set", "indices", "floor")
 _LOADED = "_is_hf_initialized"
 """Transformers sets it on each tensor that it loads, and reads it before initialising a module."""
 
@@ -108,17 +106,31 @@ class TensorHolder(nn.Module):
                 setattr(self, name, None)
 
     def _hold(self, name: str, value: Values, label: str) -> None:
-        setattr(self, name, as_tensor(value, label))
-        if not (isinstance(value, Tensor) or torch.compiler.is_compiling()):
+        """For a constructor, which a control loop runs at every step. So it spares `setattr`."""
+        tensor = as_tensor(value, label)
+        if type(tensor) is Tensor and not hasattr(type(self), name):
+            self._buffers[name] = tensor
+        else:
+            setattr(self, name, tensor)
+        if not (tensor is value or torch.compiler.is_compiling()):
             self.__dict__["_given"] = {**self._given, name: value}
+
+    def _hold_optional(self, name: str, value: Values | None, label: str) -> None:
+        if value is None:
+            self.__dict__[name] = None
+        else:
+            self._hold(name, value, label)
 
     def _held(self, name: str, z: Tensor) -> Any:
         """A tensor, or None, ready for use on the device of `z`."""
-        tensor = getattr(self, name)
+        # `getattr` finds a buffer only after a failed search, which shows in a small call.
+        is_plain_buffer = name in self._buffers and not self._infinities
+        tensor = self._buffers[name] if is_plain_buffer else getattr(self, name)
         if tensor is None:
             return None
-        self._check_known()
-        if tensor.device == z.device:
+        if self._unknown:
+            self._check_known()
+        if (tensor.is_cpu and z.is_cpu) or tensor.device == z.device:
             return tensor
         if tensor.is_meta:
             raise ValueError(self._never_given(name))
@@ -255,27 +267,6 @@ class TensorHolder(nn.Module):
             setattr(twin, name, change(value) if isinstance(value, Tensor) else value)
         return twin
 
-    def _describe(self, structure: list[Any], values: list[Any], is_tracking: bool) -> bool:
-        """Add all that decides a call to the two lists. False if only the operator can take it."""
-        state = self.__dict__
-        if not type(self).__module__.startswith(_PACKAGE):
-            return False
-        structure += (type(self), *map(state.get, _SETTINGS))
-        for group in (state["_buffers"], state["_parameters"]):
-            for name, tensor in group.items():
-                if tensor is None:
-                    continue
-                if not _is_comparable(tensor) or (is_tracking and tensor.requires_grad):
-                    return False
-                structure += (name, tensor.shape, tensor.dtype)
-                values.append(contents(tensor))
-        for child in state["_modules"].values():
-            if not (
-                isinstance(child, TensorHolder) and child._describe(structure, values, is_tracking)
-            ):
-                return False
-        return True
-
     def _class(self) -> Any:
         return parametrize.type_before_parametrizations(self)
 
@@ -294,11 +285,6 @@ class TensorHolder(nn.Module):
         name = _Name(f"{self._class().__name__} {next(_SERIALS)}")
         name.template = KINDS[str(name)] = _Template(self.map_tensors(take))
         return Opaque(tuple(tensors), name, None)
-
-
-def _is_comparable(tensor: Tensor) -> bool:
-    is_dense = type(tensor) in PLAIN_TYPES and tensor.is_cpu and tensor.layout is torch.strided
-    return is_dense and tensor.numel() <= LARGEST_COMPARED
 
 
 def _may_be_empty_like(new: Any, old: Any) -> bool:

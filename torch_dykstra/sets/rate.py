@@ -28,11 +28,8 @@ class RateLimit(CompositeSet):
     ) -> None:
         super().__init__()
         self._hold("rate", rate, "RateLimit's rate")
-        for name, value in (("previous", previous), ("fall", fall)):
-            if value is None:
-                setattr(self, name, None)
-            else:
-                self._hold(name, value, f"RateLimit's {name}")
+        self._hold_optional("previous", previous, "RateLimit's previous")
+        self._hold_optional("fall", fall, "RateLimit's fall")
 
     def violation(self, x: Tensor) -> Tensor:
         rates = self._constraints(x)[0].set

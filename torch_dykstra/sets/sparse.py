@@ -10,7 +10,6 @@ from torch import Tensor
 from ..linalg.maps import LinearMap
 from ..runtime.backends import on_device
 from ..runtime.private_torch import csr_indices
-from ..runtime.storage import contents
 from .holder import TensorHolder
 from .indices import RepeatedIndexError, check_compressed, checked_copy, checked_indices
 
@@ -69,14 +68,6 @@ class SparseMatrix(TensorHolder):
             raise ValueError(f"{label} has shape {self.shape}, but was saved with {tuple(shape)}")
         if isinstance(indices, Tensor) and not indices.is_meta:
             checked_copy(indices.long(), self.shape, self.values.shape[-1], label)
-
-    def _describe(self, structure: list[Any], values: list[Any], is_tracking: bool) -> bool:
-        indices = self.indices
-        if not (indices.is_cpu and super()._describe(structure, values, is_tracking)):
-            return False
-        structure += (indices.shape, indices.dtype)
-        values.append(contents(indices))
-        return True
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, entries={self.values.shape[0]}"

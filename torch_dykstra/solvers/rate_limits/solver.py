@@ -22,7 +22,13 @@ from ..protocol import Solver
 from . import kernel, reference
 
 _HUGE = 1e30
-"""An entry beyond this is a stand-in for infinity, which an empty set left behind."""
+"""A number beyond this may stand for infinity, or overflow float32."""
+_NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_CONSTANTS: dict[tuple[float, torch.dtype], ndarray] = {
+    (value, dtype): np.full((1, 1, 1), value, _NUMPY_DTYPES[dtype])
+    for value in (-math.inf, 0.0, math.inf)
+    for dtype in _NUMPY_DTYPES
+}
 
 
 def applies(problem: Problem) -> bool:
@@ -54,53 +60,56 @@ class RateLimits(Compiled[Data]):
     def load(self, problem: Problem, settings: Settings) -> Data:
         lower, upper = problem.box()
         rise, fall, previous = problem.rates or (None, None, None)
-        batch = problem.z.shape[: -self.rank]
-        rises = self._limit(rise, math.inf, batch, 2)
+        rises = self._limit(rise, math.inf, problem, 2)
         limits = (
-            self._limit(lower, -math.inf, batch, self.rank),
-            self._limit(upper, math.inf, batch, self.rank),
+            self._limit(lower, -math.inf, problem, self.rank),
+            self._limit(upper, math.inf, problem, self.rank),
             rises,
-            rises if fall is rise else self._limit(fall, math.inf, batch, 2),
-            self._limit(previous, 0.0, batch, 1),
+            rises if fall is rise else self._limit(fall, math.inf, problem, 2),
+            self._limit(previous, 0.0, problem, 1),
         )
         return Data(limits, previous is not None, problem, settings)
 
-    def _limit(
-        self, tensor: Tensor | None, default: float, batch: Sequence[int], rank: int
-    ) -> ndarray:
+    def _limit(self, tensor: Tensor | None, default: float, problem: Problem, rank: int) -> ndarray:
+        """`rank` is how many axes it has within a plan."""
         if tensor is None:
             return _CONSTANTS[default, self.dtype]
-        if tensor.dtype != self.dtype:
-            tensor = tensor.to(self.dtype)
+        if not tensor.ndim and abs(number := tensor.item()) < _HUGE:
+            return np.array(number, _NUMPY_DTYPES[self.dtype], ndmin=3)
+        if tensor.ndim > rank and tensor.shape[:-rank] != (batch := problem.z.shape[: -self.rank]):
+            tensor = per_sample(tensor, batch, rank)
         values = np.ascontiguousarray(
-            array(tensor if tensor.ndim <= rank else per_sample(tensor, batch, rank))
+            array(tensor if tensor.dtype == self.dtype else tensor.to(self.dtype))
         )
-        return values.reshape(len(values) if values.ndim > rank else 1, -1, values.shape[-1])
+        if values.ndim <= rank:
+            return values.reshape(1, -1, values.shape[-1])
+        return values.reshape(math.prod(values.shape[:-rank]), -1, values.shape[-1])
 
     def project(self, z: ndarray, data: Data, x: ndarray) -> Found:
         limits, has_previous, problem, settings = data
-        shape = (-1, *self.plan)
+        count = len(z)
         active = np.empty(z.shape, np.int8)
-        plans = z.reshape(shape)
+        plans, answers, activity = self._as_plans(z, x, active)
         status = np.empty(len(plans), np.int64)
         given = (plans, *limits, has_previous, settings.slack, settings.precision)
-        outputs = (x.reshape(shape), active.reshape(shape), status)
-        threads.run(kernel.project, len(plans), self.seconds, *given, *outputs)
-        if len(plans) != len(z):  # The worst of a sample's plans stands.
-            status = status.reshape(len(z), -1).max(1)
-        found = Found(
-            np.empty((len(z), 0), z.dtype), np.empty((len(z), 0), np.int8), active, status
-        )
-        return _after_failure(z, problem, settings, x, found) if np.count_nonzero(status) else found
+        threads.run(kernel.project, len(plans), self.seconds, *given, answers, activity, status)
+        has_failed = np.count_nonzero(status)
+        if len(plans) != count:  # The worst of a sample's plans stands.
+            status = status.reshape(count, -1).max(1)
+        found = Found(np.empty((count, 0)), np.empty((count, 0), np.int8), active, status)
+        return _after_failure(z, problem, settings, x, found) if has_failed else found
+
+    def _as_plans(self, *alike: ndarray) -> Sequence[ndarray]:
+        if alike[0].shape[1:] == self.plan:
+            return alike
+        return [each.reshape(-1, *self.plan) for each in alike]
 
     def pull_back(
         self, problem: Problem, active: Active, g: ndarray, h: ndarray | None, v: ndarray
     ) -> Pulled:
-        shape = (-1, *self.plan)
-        plans = g.reshape(shape)
-        given = (plans, active.limits.reshape(shape), v.reshape(shape))
-        threads.run(kernel.adjoint, len(plans), self.adjoint_seconds, *given)
-        return Pulled(np.empty((len(g), 0), g.dtype))
+        given = self._as_plans(g, active.limits, v)
+        threads.run(kernel.adjoint, len(given[0]), self.adjoint_seconds, *given)
+        return Pulled(np.empty((len(g), 0)))
 
 
 def _after_failure(
@@ -122,11 +131,5 @@ def _after_failure(
     found.active_limits[is_lost] = 0
     return found
 
-
-_CONSTANTS = {
-    (value, dtype): array(torch.full((1, 1, 1), value, dtype=dtype, device="cpu"))
-    for value in (-math.inf, 0.0, math.inf)
-    for dtype in (torch.float32, torch.float64)
-}
 
 SOLVER = Solver("rate limits", applies, RateLimits)
