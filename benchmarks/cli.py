@@ -7,6 +7,7 @@ from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
+from benchmarks import control_loop
 from benchmarks.compare import compare
 from benchmarks.device import on_device, usable_device
 from benchmarks.files import find_files, read, read_program
@@ -20,6 +21,7 @@ from benchmarks.report import hardware
 from benchmarks.warm_start import warm_start
 from benchmarks.workloads import WORKLOADS
 
+NAMES = (*WORKLOADS, control_loop.NAME)
 PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 QUICK = {"peers": (), "checked": 4, "duration": 0.3}
 
@@ -33,13 +35,14 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--growth reads the resident memory from Linux with glibc")
     if "grid" in arguments.workloads and not arguments.grid:
         parser.error("the grid workload needs a file: pass --grid PATH")
-    names = arguments.workloads or [name for name in WORKLOADS if name != "grid" or arguments.grid]
+    asked = arguments.workloads or [name for name in NAMES if name != "grid" or arguments.grid]
+    names = [name for name in asked if name in WORKLOADS]
     run = Run(**{field.name: getattr(arguments, field.name) for field in fields(Run)})
 
     backend = f" Our layer is on its {run.backend} back end." if run.backend else ""
     print(f"{hardware()}. Seed {run.seed}.{backend}")
     tasks = [
-        (arguments.ratios, partial(ratios, run, names)),
+        (arguments.ratios and names, partial(ratios, run, names)),
         (arguments.polyhedra, partial(polyhedra, run, arguments.polyhedra)),
         (arguments.libraries, partial(libraries, run, arguments.libraries)),
         (arguments.batteries, partial(batteries, run, arguments.batteries)),
@@ -49,8 +52,13 @@ def main(argv: Sequence[str] | None = None) -> None:
         (arguments.warm_start, partial(warm_start, run, names)),
         (arguments.plot, partial(_plot, run, names, arguments.plot)),
     ]
-    for task in [task for is_asked, task in tasks if is_asked] or [partial(compare, run, names)]:
+    chosen = [task for is_asked, task in tasks if is_asked]
+    for task in chosen:
         task()
+    if names and not chosen:
+        compare(run, names)
+    if control_loop.NAME in asked and (arguments.ratios or not chosen):
+        control_loop.print_filter(run)
 
 
 def _plot(run: Run, names: Sequence[str], path: Path) -> None:
@@ -62,7 +70,7 @@ def _plot(run: Run, names: Sequence[str], path: Path) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("workloads", nargs="*", type=_workload, help=f"{', '.join(WORKLOADS)} (default: all)")
+    add("workloads", nargs="*", type=_workload, help=f"{', '.join(NAMES)} (default: all)")
     add("--quick", action="store_true", help="no peers, short timings, and 4 samples checked")
     add("--peers", type=_peers, default=Run.peers, help=f"none, or a list: {','.join(PEERS)}")
     add("--patient", action="store_true", help="also run a peer where it is very slow")
@@ -92,7 +100,7 @@ def _require(condition: bool, text: str, expectation: str) -> None:
 
 
 def _workload(text: str) -> str:
-    _require(text in WORKLOADS, text, f"one of {', '.join(WORKLOADS)}")
+    _require(text in NAMES, text, f"one of {', '.join(NAMES)}")
     return text
 
 

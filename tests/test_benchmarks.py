@@ -213,6 +213,14 @@ def test_the_ratios_name_each_rival(in_this_process, monkeypatch, capsys):
         assert float(row[3]) < 1e-8
 
 
+def test_the_filter_is_checked_in_each_of_its_calls(capsys):
+    main(["filter", "--ratios", "--duration", "0"])
+    output = capsys.readouterr().out
+    for label in ("Simplex", "Monotone", "L1Ball", "A new RateLimit in each call"):
+        (row,) = table_rows(output, label)
+        assert float(row[2]) < 1e-12
+
+
 @pytest.mark.parametrize("peer", PEERS.values(), ids=PEERS)
 def test_each_form_names_a_workload_and_an_effort(peer):
     assert set(peer.forms) <= set(WORKLOADS)

@@ -18,7 +18,6 @@ from ..model.convexity import check_convex
 from ..model.problem import QUADRATIC, Problem
 from ..model.solution import ActiveSet, History, Settings, Solution
 from ..options import Options
-from ..runtime.backends import uses_triton
 from ..runtime.private_torch import autograd_available, is_onnx_export, is_traced
 from ..runtime.storage import resizable
 from ..solvers import proximal, table
@@ -88,30 +87,26 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
     """Outputs: a `Solution`; then, if cycles ran, the forces and any history."""
     layout, values, starts, history = spec
     options, given = _options(values), Problem.unflatten(layout, inputs)
-    z, cycling = given.z, options.wants_cycles(history)
+    z = given.z
     if not z.numel():
         return _empty(given, options, history)
     problem, batch = given.with_one_batch_axis(), z.shape[: -given.axes]
     is_rounded = None if problem.plain else check_convex(problem.objective)
     start = [_flat(each, batch) for each in inputs[len(inputs) - starts :]]
-    coarsest = precision(inputs[: len(inputs) - starts])
-    first = start[0] if start else None
     settings = Settings(
-        options.tolerance(z.dtype),
-        coarsest,
-        options.max_cycles,
-        first,
-        options.on_failure == "ignore",
+        tol=options.tolerance(z.dtype),
+        precision=precision(inputs[: len(inputs) - starts]),
+        max_cycles=options.max_cycles,
+        start=start[0] if start else None,
+        unwatched=options.on_failure == "ignore",
     )
     found: Tensors
-    if cycling:
+    if options.wants_cycles(history):
         request = Request(options, _exactly, start[1:], history)
-        found = table.cycle(problem, settings, request).tensors()
+        found = [*table.cycle(problem, settings, request).tensors()]
+        found[4] = breakdowns.reviewed(problem, found[0], found[4])
     else:
         found = proximal.solve(problem.without_empty_rows(), settings, is_rounded)
-    # Triton's kernels look for an overflow themselves, as does the host that they fall back on.
-    if not uses_triton(z) or cycling or not table.first(problem)[0].is_fused:
-        found = [*found[:4], breakdowns.reviewed(problem, found[0], found[4]), *found[5:]]
     return found if len(batch) == 1 and _are_plain(found) else [_unflat(t, batch) for t in found]
 
 

@@ -8,9 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..certificates.breakdowns import reviewed
 from ..model.problem import Problem
-from ..model.solution import Settings, Solution
 from ..runtime.backends import has_float64, is_reference
 from ..runtime.private_torch import tree_map_only
 from . import closed_form
@@ -28,12 +26,7 @@ def is_needed(problem: Problem) -> bool:
 
 def row(solve: Solve, adjoint: Differentiate) -> Solver:
     """`solve` and `adjoint` are the CPU's."""
-
-    def solve_and_review(problem: Problem, settings: Settings) -> Solution:
-        found = solve(problem, settings)
-        return found._replace(status=reviewed(problem, found.x, found.status))
-
-    moved = Functions(partial(run, solve_and_review), partial(run, adjoint))
+    moved = Functions(partial(run, solve), partial(run, adjoint))
     return Solver("host", _applies, moved.bind, is_final=True)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..certificates.breakdowns import reviewed
 from ..gpu.guard import Guard
 from ..model.problem import Problem
 from ..model.solution import ActiveSet, Adjoint, Settings, Solution, picked, redone
@@ -32,6 +33,7 @@ from . import (
     shared_rows,
     whitening,
 )
+from .compiled import Compiled
 from .links import as_rows
 from .protocol import Solver
 
@@ -39,7 +41,20 @@ from .protocol import Solver
 def solve(problem: Problem, settings: Settings, rows: Sequence[Solver] = ()) -> Solution:
     """By the first of the `rows` that applies. By default they are the whole table."""
     solver, rest = first(problem, rows)
-    found = kept.bound(solver, problem).solve(problem, settings)
+    bound = kept.bound(solver, problem)
+    found = bound.solve(problem, settings)
+    if isinstance(bound, Compiled) and not any_set(found.status):
+        return found
+    found = _hand_on(found, solver, rest, problem, settings)
+    if solver.is_fused or solver is HOST:  # They have looked for an overflow themselves.
+        return found
+    return found._replace(status=reviewed(problem, found.x, found.status))
+
+
+def _hand_on(
+    found: Solution, solver: Solver, rest: Sequence[Solver], problem: Problem, settings: Settings
+) -> Solution:
+    """What `solver` left unfinished goes to the `rest` of the rows."""
     is_unread = solver.is_final or (solver.is_fused and settings.unwatched)
     if is_unread or not rest or not any_set(found.status):
         return found
