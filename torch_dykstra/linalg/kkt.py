@@ -20,15 +20,28 @@ from ..runtime.rounding import EPS
 from ..runtime.storage import array
 from . import ldl, symbolic
 from .dense import cholesky_ex
+from .iterative import conjugate_gradients
 from .maps import LinearMap
 
-Solver: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+Factored: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps (g, h) to (v, μ)."""
 
 SMALL = 256
 """Up to this many rows or unknowns, a batch of dense factors beats conjugate gradients."""
+_SMALL_IF_CLUSTERED = 16
+"""The same, where conjugate gradients need only a few steps."""
+_SMALL_ON_CPU = 64
+"""The same against a sparse factor, which only the CPU has."""
 _LONG_COLUMN = 200
+"""Entries from which a column would fill the Gram matrix in."""
 _LEAST_PIVOT = 2e-15
+"""The rows have unit length, so a smaller one is lost to the rounding of their products."""
+_DENSE_SOLVES, _SPARSE_SOLVES = 2, 3
+"""The first solves, and the others refine."""
+_ACCURACY = 1e-11
+"""Of conjugate gradients on the rows, whose residual is the step's error in the constraints."""
+_COUPLED_ACCURACY = 1e-7
+"""Of those on the coupling. Each of their iterates meets the rows, and Newton mends the rest."""
 
 
 class Coupling(NamedTuple):
@@ -44,24 +57,26 @@ class Coupling(NamedTuple):
 
 def factorise(
     rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor, coupling: Coupling | None
-) -> Solver:
+) -> Factored:
     width = diagonal.shape[-1]
-    if coupling is not None and width > (SMALL // 16 if coupling.is_clustered else SMALL):
+    if coupling is not None and width > (_SMALL_IF_CLUSTERED if coupling.is_clustered else SMALL):
         estimate = coupling.diagonal
         nearby = factorise(rows, active, diagonal / (1 + diagonal * estimate), epsilon, None)
         return _preconditioned(nearby, lambda v: coupling.product(v) - estimate * v, diagonal)
     if rows.indices is None or coupling is not None:
         return _cholesky(rows.dense(width), active, diagonal, epsilon, coupling)
-    if max(rows.height, width) <= SMALL // (4 if uses_kernels(diagonal) else 1):
+    if max(rows.height, width) <= (_SMALL_ON_CPU if uses_kernels(diagonal) else SMALL):
         return _cholesky(rows.dense(width), active, diagonal, epsilon, None)
     return (_sparse if uses_kernels(diagonal) else _iterative)(rows, active, diagonal, epsilon)
 
 
 def _cholesky(
     matrix: Tensor, active: Tensor, diagonal: Tensor, epsilon: Tensor, coupling: Coupling | None
-) -> Solver:
+) -> Factored:
     """A batch of Cholesky factors, on the shorter side of the matrix."""
-    weights, root, inner = (active / epsilon).sqrt(), diagonal.sqrt(), None
+    weights = (active / epsilon).sqrt()
+    root = diagonal.sqrt()
+    inner = None
     scaled = matrix * weights[:, :, None] * root[:, None, :]
     if coupling is not None:
         units = torch.diag_embed(root).transpose(0, 1)
@@ -71,9 +86,10 @@ def _cholesky(
     factor = _factor_with_identity(scaled @ scaled.mT if wide else scaled.mT @ scaled)
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        g, h = root * g if inner is None else _forward(inner, root * g), weights * h
+        g = root * g if inner is None else _forward(inner, root * g)
+        h = weights * h
         v, mu = (g, torch.zeros_like(h)) if wide else (torch.zeros_like(g), -h)
-        for _ in range(2 if h.shape[-1] else 0):
+        for _ in range(_DENSE_SOLVES if h.shape[-1] else 0):
             if wide:
                 correction = _backward(factor, _forward(factor, _times(scaled, v) - mu - h))
                 v, mu = v - _times(scaled.mT, correction), mu + correction
@@ -103,10 +119,12 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _sparse(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Solver:
+def _sparse(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Factored:
     """One sparse factorisation of the block-diagonal system of the whole batch."""
     assert rows.indices is not None
-    root, chosen, (count, width) = array(diagonal.sqrt()), array(active), diagonal.shape
+    count, width = diagonal.shape
+    root = array(diagonal.sqrt())
+    chosen = array(active)
     row, column = array(rows.indices)
     values = array(rows.matrix) * root[:, column]
     sample, entry = np.nonzero(chosen[:, row] & (values != 0))
@@ -117,11 +135,13 @@ def _sparse(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor) 
     divide = _factorise_gram(scaled, ridge)
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        v, goal = (root * array(g)).ravel(), array(h)[chosen]
-        found, mu = np.zeros(len(ridge)), np.zeros(chosen.shape)
-        for _ in range(3):  # the later rounds refine
+        v = (root * array(g)).ravel()
+        goal = array(h)[chosen]
+        found = np.zeros(len(ridge))
+        for _ in range(_SPARSE_SOLVES):
             correction = divide(scaled @ v - ridge * found - goal)
             v, found = v - scaled.T @ correction, found + correction
+        mu = np.zeros(chosen.shape)
         mu[chosen] = found
         return torch.from_numpy(root * v.reshape(root.shape)), torch.from_numpy(mu)
 
@@ -135,7 +155,8 @@ def _factorise_gram(matrix: Any, ridge: np.ndarray) -> Callable[[np.ndarray], np
     """
     long = np.diff(matrix.indptr) > _LONG_COLUMN
     short, border = (matrix[:, ~long], matrix[:, long]) if long.any() else (matrix, None)
-    gram, extra = short @ short.T, np.count_nonzero(long)
+    gram = short @ short.T
+    extra = np.count_nonzero(long)
     diagonal = np.r_[gram.diagonal() + ridge.clip(min=_LEAST_PIVOT), -np.ones(extra)]
     lower = scipy.sparse.tril(gram, -1, "coo")
     rows, columns, entries = lower.row, lower.col, lower.data
@@ -148,7 +169,7 @@ def _factorise_gram(matrix: Any, ridge: np.ndarray) -> Callable[[np.ndarray], np
     return lambda goal: factor.solve(np.concatenate([goal, padding]))[: len(goal)]
 
 
-def _iterative(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Solver:
+def _iterative(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tensor) -> Factored:
     """Conjugate gradients on `A D Aᵀ + ε`, preconditioned by its diagonal."""
     shape = diagonal.shape
     inverse = active / (rows.square().apply(diagonal) + epsilon)
@@ -159,59 +180,23 @@ def _iterative(rows: LinearMap, active: Tensor, diagonal: Tensor, epsilon: Tenso
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         residual = active * (rows.apply(diagonal * g) - h)
-        (mu,) = conjugate_gradients(lambda r: (inverse * r,), rest, residual, 1e-11)
+        (mu,) = conjugate_gradients(lambda r: (inverse * r,), rest, residual, _ACCURACY)
         return diagonal * (g - rows.transpose(mu, shape)), mu
 
     return solve
 
 
-def _preconditioned(nearby: Solver, rest: Callable[[Tensor], Tensor], diagonal: Tensor) -> Solver:
+def _preconditioned(
+    nearby: Factored, rest: Callable[[Tensor], Tensor], diagonal: Tensor
+) -> Factored:
     """Conjugate gradients, with a system that has the same rows as the preconditioner."""
 
     def solve(g: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         zero = torch.zeros_like(h)
         v, mu = nearby(torch.zeros_like(g), h)
         dv, dmu = conjugate_gradients(
-            lambda r: nearby(r, zero), rest, (g - rest(v)) * (diagonal > 0), 1e-7
+            lambda r: nearby(r, zero), rest, (g - rest(v)) * (diagonal > 0), _COUPLED_ACCURACY
         )
         return v + dv, mu + dmu
 
     return solve
-
-
-def conjugate_gradients(
-    precondition: Callable[[Tensor], tuple[Tensor, ...]],
-    rest: Callable[[Tensor], Tensor],
-    residual: Tensor,
-    accuracy: float,
-    allowed: Tensor | None = None,
-) -> list[Tensor]:
-    """Solve `(P + rest) v = residual`. No product with `P` is needed, however stiff it is.
-
-    `precondition` gives `P⁻¹ r`, and perhaps more that is linear in it, which is carried along.
-    It stops early once each entry of the residual is within `allowed`.
-    """
-    direction, stiff = list(precondition(residual)), residual
-    found, energy = [torch.zeros_like(each) for each in direction], _dot(residual, direction[0])
-    goal = accuracy**2 * energy
-    for step in range(min(4 * residual.shape[-1] + 20, 2000)):
-        going = energy > goal
-        if allowed is not None:
-            going = going & (residual.abs() > allowed).any(-1, keepdim=True)
-        if (step % 4 == 0 or allowed is not None) and not going.any():
-            break
-        image = stiff + rest(direction[0])
-        curvature = _dot(direction[0], image)
-        length = torch.where(going & (curvature > 0), energy / curvature, 0)
-        found = [each + length * move for each, move in zip(found, direction, strict=True)]
-        residual = residual - length * image
-        scaled = precondition(residual)
-        energy, before = _dot(residual, scaled[0]) * (length > 0), energy
-        keep = torch.where(going, energy / before, 0)
-        direction = [each + keep * move for each, move in zip(scaled, direction, strict=True)]
-        stiff = residual + keep * stiff
-    return found
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...linalg.dense import eigh
-from ...linalg.kkt import conjugate_gradients
+from ...linalg.iterative import conjugate_gradients
 from ...linalg.maps import LinearMap
 from ...linalg.samples import any_on_host, choose, peak, total
 from ...model.limits import decode, encode
