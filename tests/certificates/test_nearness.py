@@ -56,3 +56,17 @@ def test_huge_multipliers_that_cancel_excuse_nothing():
     sets = [td.Hyperplanes([[1, 0, 0], [1, 1e-10, 1e-10]], [0, 1e-10])]
     assert passes([3, -2, 1], sets, [0, -1, 2], [3 + 1e10, -1e10])
     assert not passes([3, -2, 1], sets, [0, 0.5, 0.5], [3 + 1e10, -1e10])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize(("second", "is_good"), [(1.0, True), (0.999, False)])
+def test_both_tests_judge_a_matrix_in_each_entrys_own_unit(unit, second, is_good):
+    """x₀ x₁ ≥ 1, with the first row and column of its matrix in another unit."""
+    rows = torch.tensor([[unit**2, 0], [0, 0], [0, 0], [0, 1]], dtype=torch.float64)
+    offset = torch.tensor([0, unit, unit, 0], dtype=torch.float64)
+    sets = [td.Preimage(td.PositiveSemidefinite(), rows, offset, shape=(2, 2))]
+    x = torch.tensor([[1, second]], dtype=torch.float64)
+    certificate = Certificate(stack(Call.checked(x, sets, None).problem()))
+    y = x.new_zeros(1, 4)
+    assert certificate.check(x, y, 1e-9)[1] == is_good
+    assert is_near(certificate, x, y, 1e-9) == is_good

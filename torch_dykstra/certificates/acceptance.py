@@ -1,7 +1,7 @@
 """The acceptance test: the KKT conditions, each judged on its own terms.
 
-A row may miss by `tol (|a|ᵀ|x| + |b|)`, whatever the size of `z` or of other variables. An entry
-must be stationary to `tol` of itself, and to the rounding of the terms in its own gradient.
+A row's residual may be `tol (|a|ᵀ|x| + |b|)`, whatever the size of `z` or of other variables. An
+entry must be stationary to `tol` of itself, and to the rounding of the terms in its own gradient.
 `compiled.py` is the same test, compiled.
 """
 
@@ -16,21 +16,36 @@ from ..model.curved import Product
 from ..model.mirror import geometry_of
 from ..model.standard_form import StandardForm
 from ..runtime.rounding import EPS
-from .tolerances import ROUNDING
+from .graded_matrices import hold_entry_by_entry
+from .tolerances import EXACT, ROUNDING
 
 _LARGEST = torch.finfo(torch.float64).max
 """Terms that overflowed to infinity would excuse anything."""
+SMALLEST = 1e-300
+"""Below this, a float is about to lose its digits to underflow."""
+_MOST_FROM_MULTIPLIERS = 1e-7
+"""Of the objective's largest term: the most that the rounding of `Lᵀ y` excuses. Multipliers grow
+without end if the sets do not meet."""
+_NORMAL_ROUNDING = 100 * ROUNDING
+"""Of a curved set's terms. A normal is a difference of two points, and known only as they are."""
+_MOST_OF_A_SLOPE = 1e-4
+"""Of the largest linear cost: the most that the size of `x` excuses. Far along a flat direction, it
+would otherwise excuse a slope that never ends."""
+_MIRROR_ROUNDING = 4 * EPS
+"""Of `x`: what the way to mirror coordinates and back leaves."""
+_ENCLOSURE_SLACK = 4
+"""In tolerances. A bound that a set implies adds up the errors of several entries."""
 
 
 class Certificate:
+    """`y` holds the multipliers of the rows, and then those of the curved sets."""
+
     def __init__(self, form: StandardForm) -> None:
-        self.form, self.geometry = form, geometry_of(form.objective)
-        self.curved, self.sizes = Product(form.curved), form.rows.abs()
-        start = self.geometry.start
-        data = (start, form.lower, form.upper, form.row_lower, form.row_upper)
-        sizes = torch.cat([each.expand(len(start), -1) for each in data], -1).abs()
-        least = sizes.masked_fill(~(sizes > 0), math.inf).amin(-1, keepdim=True)
-        self.floor = EPS * least.nan_to_num(0.0, 0.0)
+        self.form = form
+        self.geometry = geometry_of(form.objective)
+        self.curved = Product(form.curved)
+        self.abs_rows = form.rows.abs()
+        self.floor = EPS * _least_datum(form, self.geometry.start)
         """Below every number in the problem. An entry whose own terms all vanish needs it."""
 
     def check(self, x: Tensor, y: Tensor | None, tol: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -39,102 +54,139 @@ class Certificate:
         Cleaning clips `x` to its bounds. It also zeroes the entries that are only rounding noise
         where a constraint needs that, since one whose bound and answer are 0 has no other scale.
         """
-        form, x = self.form, x.clamp(self.form.lower, self.form.upper)
+        form = self.form
+        x = x.clamp(form.lower, form.upper)
         multipliers = x.new_zeros(len(x), form.rows.height + self.curved.size) if y is None else y
-        noise = self.noise(x, multipliers, ROUNDING)
-        broken = self._broken(x, multipliers, tol)
-        if any_on_host(broken):
-            blamed = self.push(broken.double(), LinearMap.abs) > 0
-            zeroed = blamed & (x.abs() <= self.slope(x) * noise)
-            x = x.masked_fill(zeroed, 0).clamp(form.lower, form.upper)
-            broken = self._broken(x, multipliers, tol) if any_on_host(zeroed) else broken
-        met = ~broken.any(-1) & (x.isfinite() & (form.lower <= form.upper)).all(-1)
+        noise = self.gradient_noise(x, multipliers, ROUNDING)
+        is_violated = self._violated(x, multipliers, tol)
+        if any_on_host(is_violated):
+            is_involved = self.abs_transpose(is_violated.double()) > 0
+            is_noise = is_involved & (x.abs() <= self.slope(x) * noise)
+            if any_on_host(is_noise):
+                x = x.masked_fill(is_noise, 0).clamp(form.lower, form.upper)
+                is_violated = self._violated(x, multipliers, tol)
+
+        passes = ~is_violated.any(-1) & (x.isfinite() & (form.lower <= form.upper)).all(-1)
         if y is not None:
-            met = met & self._stationary(x, y, tol, noise).all(-1)
-        return x, met & self._enclosed(x, tol) if form.curved else met
+            passes = passes & self._is_stationary(x, y, tol, noise).all(-1)
+        if form.curved:
+            passes = passes & self._is_enclosed(x, tol)
+            passes = passes & self.matrices_hold(x, x.abs(), multipliers, tol)
+        return x, passes
 
     def slope(self, x: Tensor) -> Tensor:
+        """How far each entry moves per unit of gradient: the inverse of its curvature."""
         geometry = self.geometry
         return geometry.slope(x if geometry.linear else geometry.lift(x)).nan_to_num(0.0)
 
-    def push(self, y: Tensor, change: object = None) -> Tensor:
-        """`Lᵀ y`, or `|L|ᵀ y` given `LinearMap.abs`."""
-        rows = self.form.rows if change is None else self.sizes
-        on_rows = rows.transpose(y[:, : rows.height], self.form.lower.shape)
+    def transpose(self, y: Tensor) -> Tensor:
+        """`Lᵀ y`."""
+        height = self.form.rows.height
+        from_rows = self.form.rows.transpose(y[:, :height], self.form.lower.shape)
+        return from_rows + self.curved.transpose(y[:, height:]) if self.curved.size else from_rows
+
+    def abs_transpose(self, y: Tensor) -> Tensor:
+        """`|L|ᵀ y`."""
+        height = self.form.rows.height
+        from_rows = self.abs_rows.transpose(y[:, :height], self.form.lower.shape)
         if not self.curved.size:
-            return on_rows
-        return on_rows + self.curved.transpose(y[:, rows.height :], change)
+            return from_rows
+        return from_rows + self.curved.transpose(y[:, height:], LinearMap.abs)
 
-    def noise(self, x: Tensor, y: Tensor, rounding: float) -> Tensor:
-        """The rounding error in each entry of `∇f + Lᵀ y`."""
-        height, terms = self.form.rows.height, self.geometry.terms(x)
+    def dual_residual(self, x: Tensor, y: Tensor) -> Tensor:
+        """`∇f + Lᵀ y`, which the bounds' multipliers must cancel."""
+        geometry = self.geometry
+        gradient = geometry.gradient(x) if geometry.linear else geometry.lift(x) - geometry.start
+        return gradient + self.transpose(y)
+
+    def gradient_noise(self, x: Tensor, y: Tensor, rounding: float) -> Tensor:
+        """The error in each entry of `∇f + Lᵀ y`, if that of a sum is `rounding` of its terms."""
+        height = self.form.rows.height
+        terms = self.geometry.terms(x).clamp(max=_LARGEST)
         sizes = torch.cat([y[:, :height].abs(), self.curved.largest(y[:, height:])], -1)
-        # Multipliers that grow without end, as they do if the sets do not meet, excuse nothing.
-        most = 1e-7 * terms.amax(-1, keepdim=True).clamp(max=_LARGEST)
-        return (
-            rounding * terms.clamp(max=_LARGEST)
-            + (rounding * self.push(sizes, LinearMap.abs)).minimum(most)
-            + self.floor
-        )
+        most = _MOST_FROM_MULTIPLIERS * terms.amax(-1, keepdim=True)
+        return rounding * terms + (rounding * self.abs_transpose(sizes)).minimum(most) + self.floor
 
-    def row_misses(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    def row_residuals(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """How far each row is from its interval, or from the bound that `y` names; its terms."""
-        form, values = self.form, self.form.rows.apply(x)
-        nearest = values.clamp(form.row_lower, form.row_upper)
-        bound = torch.where(y > 0, form.row_upper, torch.where(y < 0, form.row_lower, nearest))
-        miss = (
-            (values - bound).abs().maximum(form.row_lower - values).maximum(values - form.row_upper)
-        )
-        terms = self.sizes.apply(x.abs()) + bound.abs() + form.row_offset
-        return miss, terms.clamp(max=_LARGEST)
+        lower, upper = self.form.row_lower, self.form.row_upper
+        values = self.form.rows.apply(x)
+        bound = torch.where(y > 0, upper, torch.where(y < 0, lower, values.clamp(lower, upper)))
+        residuals = (values - bound).abs().maximum(lower - values).maximum(values - upper)
+        terms = self.abs_rows.apply(x.abs()) + bound.abs() + self.form.row_offset
+        return residuals, terms.clamp(max=_LARGEST)
 
     def shifted(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """`L x + b + κ y` for the curved sets, and κ, which keeps `y` from drowning `x`."""
-        terms, gain = self.curved.terms(x), self.curved.gain(self.slope(x))
+        terms = self.curved.terms(x)
+        gain = self.curved.gain(self.slope(x))
         kappa = torch.where(terms > 0, gain.minimum(terms / self.curved.largest(y)), gain)
         return self.curved.values(x) + kappa * y, kappa
 
-    def _broken(self, x: Tensor, y: Tensor, tol: float | Tensor) -> Tensor:
+    def matrices_hold(self, x: Tensor, sizes: Tensor, y: Tensor, tol: float | Tensor) -> Tensor:
+        """The samples whose matrix inequalities hold in each entry's own unit.
+
+        `sizes` is what each entry of `x` counts for among the terms.
+        """
+        holds = x.new_ones(len(x), dtype=torch.bool)
+        all_normals = y[:, self.form.rows.height :].split(self.curved.sizes, -1)
+        for each, normals in zip(self.curved.sets, all_normals, strict=True):
+            if each.constraint.set.kind == "PositiveSemidefinite":
+                holds = holds & hold_entry_by_entry(each, x, sizes, normals, self.slope, tol)
+        return holds
+
+    def _violated(self, x: Tensor, y: Tensor, tol: float | Tensor) -> Tensor:
+        """Per multiplier: whether feasibility or complementarity fails. So it does for a NaN."""
         height, curved = self.form.rows.height, self.curved
-        miss, terms = self.row_misses(x, y[:, :height])
-        broken = ~((miss <= tol * terms) & miss.isfinite())
+        residuals, terms = self.row_residuals(x, y[:, :height])
+        rows_hold = (residuals <= tol * terms) & residuals.isfinite()
         if not curved.size:
-            return broken
+            return ~rows_hold
+        # y is a normal at v just when v = Π(v + κ y).
         w, _ = self.shifted(x, y[:, height:])
-        miss = curved.largest(curved.values(x) - curved.project(w))
-        return torch.cat(
-            [
-                broken,
-                ~(miss <= tol * curved.terms(x).clamp(max=_LARGEST) + 64 * EPS * curved.largest(w)),
-            ],
-            -1,
-        )
+        residuals = curved.largest(curved.values(x) - curved.project(w))
+        allowed = tol * curved.terms(x).clamp(max=_LARGEST) + EXACT * curved.largest(w)
+        return ~torch.cat([rows_hold, residuals <= allowed], -1)
 
-    def _stationary(self, x: Tensor, y: Tensor, tol: float | Tensor, noise: Tensor) -> Tensor:
-        form, geometry, push, slope = self.form, self.geometry, self.push(y), self.slope(x)
+    def _is_stationary(self, x: Tensor, y: Tensor, tol: float | Tensor, noise: Tensor) -> Tensor:
+        form, geometry = self.form, self.geometry
+        slope = self.slope(x)
         if self.curved.size:
-            # A normal is a difference of two points, so it is known only as well as they are.
-            blur = self.curved.terms(x) / self.curved.gain(slope)
-            noise = noise + self.curved.transpose(100 * ROUNDING * blur, LinearMap.abs)
-        force = -push - (
-            geometry.gradient(x) if geometry.linear else geometry.lift(x) - geometry.start
-        )
-        leeway, linear = (tol * x.abs() / slope).nan_to_num(0.0), form.objective.linear
-        if linear is not None:
-            # Far along a flat direction, the size of `x` must not excuse a slope that never ends.
-            most = 1e-4 * linear.abs().amax(-1, keepdim=True) + tol * push.abs()
-            leeway = leeway.where((leeway <= most) | (most == 0), most)
-        allowed = noise + leeway
-        held = ((force <= allowed) | (x == form.upper)) & ((force >= -allowed) | (x == form.lower))
+            normals = self.curved.terms(x) / self.curved.gain(slope)
+            noise = noise + self.curved.transpose(_NORMAL_ROUNDING * normals, LinearMap.abs)
+        allowed = noise + self._gradient_tolerance(x, y, slope, tol)
+        residual = self.dual_residual(x, y)
+        cannot_rise = (residual >= -allowed) | (x == form.upper)
+        cannot_fall = (residual <= allowed) | (x == form.lower)
         if geometry.linear:
-            return held
+            return cannot_rise & cannot_fall
         # Near the edge of the domain, `x` has too few digits to give its mirror image.
-        near = (geometry.point(geometry.start - push) - x).abs() <= 4 * EPS * x.abs() + 1e-300
-        return held | near | geometry.pinned
+        minimiser = geometry.point(geometry.start - self.transpose(y))
+        is_minimiser = (minimiser - x).abs() <= _MIRROR_ROUNDING * x.abs() + SMALLEST
+        return (cannot_rise & cannot_fall) | is_minimiser | geometry.pinned
 
-    def _enclosed(self, x: Tensor, tol: float | Tensor) -> Tensor:
+    def _gradient_tolerance(
+        self, x: Tensor, y: Tensor, slope: Tensor, tol: float | Tensor
+    ) -> Tensor:
+        """The gradient that would move each entry by `tol` of itself."""
+        tolerance = (tol * x.abs() / slope).nan_to_num(0.0)
+        linear = self.form.objective.linear
+        if linear is None:
+            return tolerance
+        largest_cost = linear.abs().amax(-1, keepdim=True)
+        most = _MOST_OF_A_SLOPE * largest_cost + tol * self.transpose(y).abs()
+        return tolerance.where((tolerance <= most) | (most == 0), most)
+
+    def _is_enclosed(self, x: Tensor, tol: float | Tensor) -> Tensor:
         """A small variance bounds its covariances more finely than a projection can show."""
-        lower, upper = self.curved.enclosure(
-            self.form.lower.expand_as(x), self.form.upper.expand_as(x)
-        )
-        return (x.abs() <= (1 + 4 * tol) * lower.abs().maximum(upper.abs())).all(-1)
+        box = self.form.lower.expand_as(x), self.form.upper.expand_as(x)
+        lower, upper = self.curved.enclosure(*box)
+        largest = lower.abs().maximum(upper.abs())
+        return (x.abs() <= (1 + _ENCLOSURE_SLACK * tol) * largest).all(-1)
+
+
+def _least_datum(form: StandardForm, start: Tensor) -> Tensor:
+    """Each sample's least magnitude above 0, among `∇f(0)` and the bounds; or 0."""
+    data = (start, form.lower, form.upper, form.row_lower, form.row_upper)
+    sizes = torch.cat([each.expand(len(start), -1) for each in data], -1).abs()
+    return sizes.masked_fill(~(sizes > 0), math.inf).amin(-1, keepdim=True).nan_to_num(0.0, 0.0)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..linalg.maps import LinearMap
 from ..linalg.samples import any_on_host
 from ..model.curved import Product
-from ..model.mirror import geometry_of
+from ..model.mirror import Geometry, geometry_of
 from ..model.standard_form import StandardForm, is_residue
 from ..status import Status
 
@@ -25,45 +24,43 @@ class Presolved(NamedTuple):
     status: Tensor
     """MAX_CYCLES where there is still a problem to solve."""
 
+    def multiplier_scales(self) -> Tensor:
+        """A multiplier of `form` is this times the caller's."""
+        curved_size = sum(each.size for each in self.form.curved)
+        return torch.nn.functional.pad(self.norms, (0, curved_size), value=1)
+
 
 def presolve(form: StandardForm, slack: float) -> Presolved:
-    geometry, curved, z = geometry_of(form.objective), Product(form.curved), form.objective.z
-    rows, norms = form.rows.unit_rows()
-    low, high, offset = (each / norms for each in form[4:7])
-    origin = torch.zeros_like(z)
-    finite = [geometry.start, norms, curved.project(curved.values(origin))]
-    spoilt = _anywhere(
-        z, *[~t.isfinite() for t in finite], *[t.isnan() for t in (*form[1:3], low, high)]
-    )
-    rows = rows.with_entries(rows.matrix.nan_to_num(0.0, 0.0, 0.0))
+    """Limits that cross by no more than `slack` of their terms become an equality."""
+    geometry, z = geometry_of(form.objective), form.objective.z
+    form, norms = _with_unit_rows(form)
+    is_not_finite = _is_not_finite(form, geometry, norms)
 
     floor, ceiling = (edge.expand_as(z) for edge in geometry.domain())
     lower, upper = form.lower.fmax(floor), form.upper.fmin(ceiling)
     # One zero can force the next, as it does along a monotone sequence.
-    while not geometry.linear and any_on_host(
-        forced := _forced_to_zero(rows, low, high, floor, upper) & (upper != 0)
-    ):
-        upper = upper.masked_fill(forced, 0)
-    crossed = _anywhere(z, lower > upper, lower == math.inf, upper == -math.inf)
+    while not geometry.linear and any_on_host(is_zero := _forced_to_zero(form, floor, upper)):
+        upper = upper.masked_fill(is_zero, 0)
+    # The caller's own box must hold exactly. The bounds that curved sets imply are rounded.
+    is_empty = _anywhere(z, lower > upper, lower == math.inf, upper == -math.inf)
     if form.curved:
-        lower, upper = curved.enclosure(*_with_single_rows(rows, low, high, lower, upper))
-    # Limits that cross by a rounding error are an equality. Only the caller's own box must hold.
-    apart = [_apart(lower, upper, 0, slack), _apart(low, high, offset, slack)]
-    status = torch.where(
-        crossed | _anywhere(z, *apart), Status.INFEASIBLE.value, Status.MAX_CYCLES.value
-    )
-    status = status.masked_fill(spoilt, Status.NOT_FINITE)
+        lower, upper = Product(form.curved).enclosure(*_with_single_rows(form, lower, upper))
+    rows_cross = _cross(form.row_lower, form.row_upper, form.row_offset, slack)
+    is_empty = is_empty | _anywhere(z, _cross(lower, upper, 0, slack), rows_cross)
+    status = torch.where(is_empty, Status.INFEASIBLE.value, Status.MAX_CYCLES.value)
+    status = status.masked_fill(is_not_finite, Status.NOT_FINITE)
 
-    idle, fixed = (status != Status.MAX_CYCLES)[:, None], lower == upper
-    box = (
-        torch.where(fixed, lower, form.lower.masked_fill(form.lower <= floor, -math.inf)),
-        torch.where(fixed, upper, form.upper.masked_fill(form.upper >= ceiling, math.inf)),
+    # The domain needs no bound to keep it. A sample that is settled keeps no limit at all.
+    is_fixed = lower == upper
+    is_settled = (status != Status.MAX_CYCLES)[:, None]
+    box_lower = lower.where(is_fixed, form.lower.masked_fill(form.lower <= floor, -math.inf))
+    box_upper = upper.where(is_fixed, form.upper.masked_fill(form.upper >= ceiling, math.inf))
+    ready = form._replace(
+        lower=box_lower.masked_fill(is_settled, -math.inf),
+        upper=box_upper.masked_fill(is_settled, math.inf),
+        row_lower=form.row_lower.minimum(form.row_upper).masked_fill(is_settled, -math.inf),
+        row_upper=form.row_upper.masked_fill(is_settled, math.inf),
     )
-    (box_lower, low), (box_upper, high) = (
-        [each.masked_fill(idle, far) for each in pair]
-        for pair, far in (((box[0], low.minimum(high)), -math.inf), ((box[1], high), math.inf))
-    )
-    ready = StandardForm(form.objective, box_lower, box_upper, rows, low, high, offset, form.curved)
     return Presolved(ready, norms, lower, upper, status)
 
 
@@ -78,36 +75,57 @@ def without_residues(form: StandardForm) -> tuple[StandardForm, Tensor]:
     return form._replace(row_lower=lower, row_upper=upper), residue.any(0).any(-1)
 
 
+def _with_unit_rows(form: StandardForm) -> tuple[StandardForm, Tensor]:
+    """Also returns the rows' lengths, which alone keep a trace of an entry that is not finite."""
+    rows, norms = form.rows.unit_rows()
+    scaled = form._replace(
+        rows=rows.with_entries(rows.matrix.nan_to_num(0.0, 0.0, 0.0)),
+        row_lower=form.row_lower / norms,
+        row_upper=form.row_upper / norms,
+        row_offset=form.row_offset / norms,
+    )
+    return scaled, norms
+
+
+def _is_not_finite(form: StandardForm, geometry: Geometry, norms: Tensor) -> Tensor:
+    """A NaN in a curved set shows in its projection of any point."""
+    z, curved = form.objective.z, Product(form.curved)
+    numbers = geometry.start, norms, curved.project(curved.values(torch.zeros_like(z)))
+    limits = form.lower, form.upper, form.row_lower, form.row_upper
+    return _anywhere(z, *[~each.isfinite() for each in numbers], *[each.isnan() for each in limits])
+
+
 def _anywhere(z: Tensor, *masks: Tensor) -> Tensor:
     return torch.cat([mask.expand(len(z), -1) for mask in masks], -1).any(-1)
 
 
-def _apart(lower: Tensor, upper: Tensor, offset: Tensor | float, slack: float) -> Tensor:
-    gap, terms = lower - upper, lower.abs() + upper.abs() + offset
-    return (gap > slack * terms) | (lower == math.inf) | (upper == -math.inf)
+def _cross(lower: Tensor, upper: Tensor, offset: Tensor | float, slack: float) -> Tensor:
+    terms = lower.abs() + upper.abs() + offset
+    return (lower - upper > slack * terms) | (lower == math.inf) | (upper == -math.inf)
 
 
-def _forced_to_zero(
-    rows: LinearMap, low: Tensor, high: Tensor, floor: Tensor, upper: Tensor
-) -> Tensor:
-    """Where a sum of positive terms may not exceed 0, its multiplier would be infinite."""
-    live = ((floor != 0) | (upper != 0)).double()
-    rising, falling, signed = (
-        rows.with_entries(each).apply(among) > 0
-        for each, among in (
-            (rows.matrix.relu(), live),
-            ((-rows.matrix).relu(), live),
-            (rows.matrix.abs(), (floor != 0).double()),
-        )
-    )
-    forcing = ~signed & (((high == 0) & ~falling) | ((low == 0) & ~rising))
-    return rows.abs().transpose(forcing.double(), floor.shape) > 0
+def _forced_to_zero(form: StandardForm, floor: Tensor, upper: Tensor) -> Tensor:
+    """More entries that must be 0, in sums of positive terms that may not exceed 0.
+
+    Such a row's multiplier would be infinite.
+    """
+    rows = form.rows
+
+    def touches(entries: Tensor, among: Tensor) -> Tensor:
+        return rows.with_entries(entries).apply(among.double()) > 0
+
+    may_move = (floor != 0) | (upper != 0)
+    may_rise = touches(rows.matrix.relu(), may_move)
+    may_fall = touches((-rows.matrix).relu(), may_move)
+    is_forcing = ((form.row_upper == 0) & ~may_fall) | ((form.row_lower == 0) & ~may_rise)
+    is_forcing = is_forcing & ~touches(rows.matrix.abs(), floor != 0)
+    return (rows.abs().transpose(is_forcing.double(), floor.shape) > 0) & (upper != 0)
 
 
-def _with_single_rows(
-    rows: LinearMap, low: Tensor, high: Tensor, lower: Tensor, upper: Tensor
-) -> tuple[Tensor, Tensor]:
+def _with_single_rows(form: StandardForm, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """The bounds, with the zeros that rows of one entry add, as a zero variance may be given."""
-    single = rows.with_entries((rows.matrix != 0).double()).apply(torch.ones_like(lower)) == 1
-    zero = rows.abs().transpose((single & (low == 0) & (high == 0)).double(), lower.shape) > 0
-    return lower.where(~zero, lower.clamp(min=0)), upper.where(~zero, upper.clamp(max=0))
+    rows = form.rows
+    lengths = rows.with_entries((rows.matrix != 0).double()).apply(torch.ones_like(lower))
+    sets_zero = (lengths == 1) & (form.row_lower == 0) & (form.row_upper == 0)
+    is_zero = rows.abs().transpose(sets_zero.double(), lower.shape) > 0
+    return lower.where(~is_zero, lower.clamp(min=0)), upper.where(~is_zero, upper.clamp(max=0))

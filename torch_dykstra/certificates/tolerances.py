@@ -8,3 +8,7 @@ ROUNDING = 1e-12
 
 DISTANT = 100.0
 """An entry that is this many times the box's size beyond a bound is expected to stay on it."""
+EXACT = 64 * 2.0**-52
+"""Of a sum, relative to its terms: what a few float64 operations leave, so the most to aim for."""
+LEAST_DESCENT = 1e-9
+"""Of the terms of `qᵀ ray`: a slope below this may be the ray's own error, and proves nothing."""

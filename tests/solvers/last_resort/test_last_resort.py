@@ -42,7 +42,7 @@ def each_way(request):
 def unpolished(alone, monkeypatch):
     """As on a degenerate problem, Clarabel's own point is all that there is."""
     monkeypatch.setattr(attempt, "_MOST_STEPS", 0)
-    monkeypatch.setattr(attempt.Judge, "as_answer", lambda *_: None)
+    monkeypatch.setattr(attempt.Grader, "as_answer", lambda *_: None)
     monkeypatch.setattr(solver, "_sharpened", lambda *given: given[-1])
 
 

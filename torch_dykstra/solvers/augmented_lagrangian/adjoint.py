@@ -101,7 +101,7 @@ class System:
         for refinements in range(6):
             nu = mu[:, height:]
             defect = stiffness(curved.apply(v) - h[:, height:] + epsilon * nu) - nu
-            force = (g - self._curvature(v) - certificate.push(mu)).where(self.slope > 0, 0)
+            force = (g - self._curvature(v) - certificate.transpose(mu)).where(self.slope > 0, 0)
             miss = held * (h[:, :height] - self.rows.apply(v))
             errors = _peak(torch.cat([force * self.slope, miss, defect * epsilon], -1))
             if refinements == 5 or (refinements and not any_on_host(~(errors <= 1e-2 * goal))):

@@ -114,7 +114,7 @@ class Lagrangian:
 
     def noise(self, point: Point) -> Tensor:
         """The rounding error in each entry of the gradient."""
-        noise = self.certificate.noise(point.x, self.stored(point.y), 8 * EPS)
+        noise = self.certificate.gradient_noise(point.x, self.stored(point.y), 8 * EPS)
         if not self.curved.size:
             return noise
         blur = (self.curved.largest(point.w) + self.curved.terms(point.x)) / self.epsilon[

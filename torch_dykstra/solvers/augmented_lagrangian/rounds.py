@@ -9,7 +9,6 @@ from torch import Tensor
 from ...certificates.acceptance import Certificate
 from ...certificates.infeasibility import proves_empty, proves_unbounded
 from ...certificates.presolve import presolve, without_residues
-from ...linalg.maps import LinearMap
 from ...linalg.samples import any_on_host
 from ...model.limits import encode
 from ...model.mirror import feasibility_of
@@ -100,9 +99,9 @@ class Rounds:
         y = z.new_zeros(len(z), lagrangian.height + lagrangian.curved.size)
         y = y if start is None else (start * self._scales()).where(self.going, 0)
         if geometry.linear:
-            u = x = z - self.certificate.push(y) if geometry.plain else z
+            u = x = z - self.certificate.transpose(y) if geometry.plain else z
         else:
-            wish = geometry.start - self.certificate.push(y)
+            wish = geometry.start - self.certificate.transpose(y)
             u = self._within_reach(wish)
             x = geometry.point(u)
             x = x.masked_fill((wish > geometry.limits(form.lower, form.upper)[1]), math.inf)
@@ -169,7 +168,7 @@ class Rounds:
             form.upper,
             torch.where(on_bounds < 0, form.lower, x.clamp(form.lower, form.upper)),
         )
-        miss, terms = self.certificate.row_misses(x, y[:, :height])
+        miss, terms = self.certificate.row_residuals(x, y[:, :height])
         normals = lagrangian.epsilon[:, intervals:] * y[:, intervals:]
         miss = torch.cat(
             [miss, (x - bound).abs(), curved.largest(curved.values(x) - (w - normals))], -1
@@ -179,7 +178,7 @@ class Rounds:
         if not any_on_host(dust & (x != 0)):
             return Residuals(miss * (terms > 0), terms)
         solid = x.masked_fill(dust, 0)
-        rest = [self.certificate.row_misses(solid, y[:, :height])[1], solid.abs() + bound.abs()]
+        rest = [self.certificate.row_residuals(solid, y[:, :height])[1], solid.abs() + bound.abs()]
         return Residuals(miss * (torch.cat([*rest, curved.terms(solid)], -1) > 0), terms)
 
     def _is_near_enough(self, gradient: Tensor, residuals: Residuals, residual: Tensor) -> Tensor:
@@ -191,9 +190,7 @@ class Rounds:
             share = _peak(
                 torch.nn.functional.pad((miss / terms).nan_to_num(0.0), (0, 1), value=1e-6)
             )
-            local = self.point.x.abs() + self.certificate.push(
-                terms.nan_to_num(0.0, 0.0), LinearMap.abs
-            )
+            local = self.point.x.abs() + self.certificate.abs_transpose(terms.nan_to_num(0.0, 0.0))
             near = near & (drift <= 0.1 * share * local).all(-1, keepdim=True)
         return near | (_peak(gradient) == 0)
 

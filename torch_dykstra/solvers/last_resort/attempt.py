@@ -14,10 +14,10 @@ from ...model.standard_form import StandardForm
 from ...runtime.storage import array
 from ..conic.lifting import Conic
 from . import interior
+from .grading import Grader, Translation
 from .polish import polish, polish_ray
 from .program import Program, program_of, with_entropy
 from .units import capped, units_of
-from .verdict import Judge, Translation
 
 _MOST_ITERATIONS = 100
 """Clarabel needs 10 to 50. After that it only creeps."""
@@ -70,25 +70,25 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
         guess = interior.guess(back.of_program(program), effort)
         guess = guess._replace(point=back.inverse().of_point(guess.point))
 
-    judge = Judge(problem, presolved, Translation(conic, picker, units), program, settings)
+    grader = Grader(problem.z, presolved, Translation(conic, picker, units), settings)
     is_ray = guess.is_empty | guess.is_unbounded
     polished = polish(program, guess.point, ~is_ray, steps)
-    judge.as_answer(polished)
+    grader.as_answer(polished)
     # A ray does not show how large x, and so its rounding, would be. A widened solve does.
     margin = settings.precision * (1 if posing.is_widened else _ROUGH)
     if is_ray.any():
-        judge.as_ray(guess.point, margin)
-    if (is_ray & judge.open()).any():
-        judge.as_ray(polish_ray(program, guess, steps), margin)
-    if (is_mistaken := is_ray & judge.open()).any():  # as it is by rows that are nearly parallel
-        judge.as_answer(polish(program, guess.point, is_mistaken, steps))
+        grader.as_ray(guess.point, margin)
+    if (is_ray & grader.open()).any():
+        grader.as_ray(polish_ray(program, guess, steps), margin)
+    if (is_mistaken := is_ray & grader.open()).any():  # as it is by rows that are nearly parallel
+        grader.as_answer(polish(program, guess.point, is_mistaken, steps))
     for point in (guess.point, polished):
-        if judge.open().any():
-            judge.as_rough_answer(point)
-    if judge.open().any():  # Clarabel may have broken down on its way along a ray.
-        judge.as_ray(guess.point, margin)
-        judge.as_last_iterate(guess.point)
-    return judge.solution(guess.iterations)
+        if grader.open().any():
+            grader.as_rough_answer(point)
+    if grader.open().any():  # Clarabel may have broken down on its way along a ray.
+        grader.as_ray(guess.point, margin)
+        grader.as_last_iterate(guess.point)
+    return grader.solution(guess.iterations)
 
 
 def _with_bounds_of(form: StandardForm, problem: Problem) -> Problem:
