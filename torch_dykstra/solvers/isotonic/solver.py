@@ -1,7 +1,6 @@
 """Monotone entries as a row of the table. Each line along the last axis is a problem of its own."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -15,8 +14,11 @@ from ..arrays import grouped
 from ..compiled import Active, Compiled, Found, Pulled
 from ..protocol import Solver
 from . import kernel
+from .kernel import Chains, Linearised
 
 _NO_TARGETS = np.zeros((1, 1, 1))
+_SECONDS_PER_ENTRY = 2e-8
+"""The adjoint takes about a quarter as long."""
 
 
 def applies(problem: Problem) -> bool:
@@ -31,54 +33,63 @@ def applies(problem: Problem) -> bool:
     return len(bounds) < 2 and not any(any_set(bound) for bound in bounds)
 
 
-class Data(NamedTuple):
-    lower: ndarray
-    upper: ndarray
-    stride: int
-    """1 if the entries rise, and -1 if they fall."""
-
-
-class Isotonic(Compiled[Data]):
+class Isotonic(Compiled[Chains]):
     takes_float32 = True
 
     def __init__(self, problem: Problem) -> None:
         shape = problem.z.shape
+        length = shape[-1]
         self.count = shape[1:-1].numel()
         """Of the lines in a sample."""
-        self.length = shape[-1]
-        self.entries = (-1, self.count, self.length)
-        self.rows = (-1, self.count, self.length - 1)
+        self.height = self.count * (length - 1)
+        self.entries = (-1, self.count, length)
+        self.rows = (-1, self.count, length - 1)
+        self.seconds = _SECONDS_PER_ENTRY * length
         self.weights = grouped(problem.objective.weights, _groups(problem), 1.0)
 
-    def load(self, problem: Problem, settings: Settings) -> Data:
+    def load(self, problem: Problem, settings: Settings) -> Chains:
         box = problem.box()
         lower = grouped(box.lower, _groups(problem), -math.inf)
         upper = grouped(box.upper, _groups(problem), math.inf)
-        return Data(lower, upper, 1 if problem.rows[0].set.upper is None else -1)
+        return Chains(self.weights, lower, upper, 1 if problem.rows[0].set.upper is None else -1)
 
-    def project(self, z: ndarray, data: Data, x: ndarray) -> Found:
-        y = np.empty((len(z), self.count * (self.length - 1)))
-        active_rows = np.empty(y.shape, np.int8)
+    def project(self, z: ndarray, data: Chains, x: ndarray) -> Found:
+        samples = len(z)
+        multipliers = np.empty((samples, self.height))
+        active_rows = np.empty((samples, self.height), np.int8)
         active_limits = np.empty(z.shape, np.int8)
-        status = np.zeros(len(z), np.int64)
-        given = (z.reshape(self.entries), self.weights, *data)
-        per_entry = (x.reshape(self.entries), active_limits.reshape(self.entries))
-        per_row = (y.reshape(self.rows), active_rows.reshape(self.rows))
-        tasks = len(z) * self.count
-        threads.run(kernel.project, tasks, 2e-8 * self.length, *given, *per_entry, *per_row, status)
-        return Found(y, active_rows, active_limits, status)
+        status = np.zeros(samples, np.int64)
+        threads.run(
+            kernel.project,
+            samples * self.count,
+            self.seconds,
+            z.reshape(self.entries),
+            data,
+            x.reshape(self.entries),
+            multipliers.reshape(self.rows),
+            active_rows.reshape(self.rows),
+            active_limits.reshape(self.entries),
+            status,
+        )
+        return Found(multipliers, active_rows, active_limits, status)
 
     def pull_back(
         self, problem: Problem, active: Active, g: ndarray, h: ndarray | None, v: ndarray
     ) -> Pulled:
         mu = np.empty(active.rows.shape)
         unsolved = np.zeros(len(g), bool)
-        targets = _NO_TARGETS if h is None else h.reshape(self.rows)
-        given = (g.reshape(self.entries), targets, self.weights)
-        activity = (active.limits.reshape(self.entries), active.rows.reshape(self.rows))
-        outputs = (v.reshape(self.entries), mu.reshape(self.rows), unsolved)
-        tasks = len(g) * self.count
-        threads.run(kernel.adjoint, tasks, 5e-9 * self.length, *given, *activity, *outputs)
+        active_limits = active.limits.reshape(self.entries)
+        threads.run(
+            kernel.adjoint,
+            len(g) * self.count,
+            self.seconds / 4,
+            g.reshape(self.entries),
+            _NO_TARGETS if h is None else h.reshape(self.rows),
+            Linearised(self.weights, active_limits, active.rows.reshape(self.rows)),
+            v.reshape(self.entries),
+            mu.reshape(self.rows),
+            unsolved,
+        )
         return Pulled(mu, unsolved)
 
 

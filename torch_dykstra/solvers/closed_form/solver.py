@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg.samples import choose, precise
-from ..model.curved import Curved
-from ..model.problem import Problem
-from ..model.solution import ActiveSet, Adjoint, Settings, Solution
-from ..status import Status
-from .protocol import Functions, Solver
+from ...linalg.samples import choose, precise
+from ...model.curved import Curved
+from ...model.problem import Problem
+from ...model.solution import ActiveSet, Adjoint, Settings, Solution
+from ...status import Status
+from ..protocol import Functions, Solver
 
 
 def applies(problem: Problem) -> bool:
