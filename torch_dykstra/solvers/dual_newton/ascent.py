@@ -32,7 +32,7 @@ from ...jit.vectors import (
 from ...linalg.sparse_rows import NormalEquations, add_row, dot
 from ...runtime.rounding import EPS
 from ..rate_limits import programme
-from ..rate_limits.programme import Tiles, tame
+from ..rate_limits.tiles import Tiles, tame
 from . import normal_equations
 from .components import ROWS, SLOTS
 from .normal_equations import LinearSolver
@@ -197,7 +197,7 @@ def _find_direction(
         dual.direction[i] = -dual.multipliers[i]
         face.members[count], system.right_side[count] = i, dual.misses[i]
         count += stays | (dual.low[i] == dual.high[i])
-    find_runs(face, part, tiles.code)
+    find_runs(face, part, tiles.activity)
     restrict(face, count)
     equations = NormalEquations(
         face.reduced, count, part.size, damping, system.right_side, system.solution

@@ -13,7 +13,8 @@ from ...jit.pointers import Pointer, floats, new_arena, pointer_to, release, sam
 from ...jit.tasks import claim
 from ...jit.vectors import LANES, any_of, as_scalars, as_vectors, store
 from ...linalg.sparse_rows import NormalEquations, add_row, dot
-from ..rate_limits.programme import Tiles, is_tame, new_tiles, reach, tame
+from ..rate_limits.programme import reach
+from ..rate_limits.tiles import Tiles, is_tame, new_tiles, tame
 from . import normal_equations
 from .ascent import NEWTON_STEPS, Dual, Work, maximise, new_dual
 from .components import ENTRIES, FRONT, ROWS, SLOTS, Components
@@ -130,7 +131,7 @@ def _pose_limits(
         is_sound &= not any_of(~reach(tiles, tile, tiles.x[0]))
     for i in range(part.size // LANES):
         is_sound &= not any_of(~(abs(dual.z[i]) < np.inf))
-        dual.point[i], dual.x[i], tiles.x[i], tiles.code[i] = tame(dual.z[i]), 0.0, 0.0, 0.0
+        dual.point[i], dual.x[i], tiles.x[i], tiles.activity[i] = tame(dual.z[i]), 0.0, 0.0, 0.0
     return is_sound
 
 
@@ -169,7 +170,7 @@ def _report(
     # Backwards, so that an actuator overwrites its copies in the spare lanes.
     for slot in range(part.size - 1, -1, -1):
         place = face.places[slot]
-        x[place], active_limits[place] = as_scalars(tiles.x)[slot], as_scalars(tiles.code)[slot]
+        x[place], active_limits[place] = as_scalars(tiles.x)[slot], as_scalars(tiles.activity)[slot]
     is_exact = True
     for tile in range(part.size // (part.steps * LANES)):
         is_exact &= not any_of(~is_tame(tiles, tile))

@@ -11,7 +11,7 @@ from ...jit.compiler import step
 from ...jit.pointers import Arena, Pointer, floats, integers, pointer_to
 from ...jit.vectors import LANE, LANES, as_vectors, load, splat, store_some, where
 from ...linalg.sparse_rows import SparseRows, indices, new_sparse_rows
-from ..rate_limits.programme import read_code
+from ..rate_limits.tiles import read_activity
 from .components import ENTRIES, ROWS, SLOTS, Components
 
 
@@ -89,13 +89,13 @@ def find_runs(face: Face, part: Component, active_limits: Pointer) -> None:
         run, length = load(LANE, 0) + first * LANES, splat(weights, 0)
         held = length == 0  # a link at the first step is to the previous command
         for i in range(first, first + part.steps):
-            linked, boxed = read_code(active_limits[i])
+            linked, boxed = read_activity(active_limits[i])
             run = where(linked, run, load(LANE, 0) + i * LANES)
             length, held = where(linked, length, 0) + 1, (linked & held) | boxed
             store_some(face.runs, i * LANES, LANES, run)
             weights[i] = where(held, 0, 1 / math.sqrt(length))
         for i in range(first + part.steps - 1, first, -1):
-            weights[i - 1] = where(read_code(active_limits[i])[0], weights[i], weights[i - 1])
+            weights[i - 1] = where(read_activity(active_limits[i])[0], weights[i], weights[i - 1])
 
 
 @step

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ....jit.compiler import inline, step
 from ....jit.pointers import Pointer, Table
 from ....jit.vectors import LANES, as_scalars, maximum, minimum, splat, where
-from ...rate_limits import programme as tiles
+from ...rate_limits import programme, tiles
 
 BOX, ROWS, PLANE, RATES = range(4)
 KIND, SLOT, SIZE, ROW, HEIGHT, INVERSE, FIELDS = range(7)
@@ -124,7 +124,7 @@ def project_rates(rates: Any, v: Pointer) -> None:
         first = entry(rates, actuator, 0)
         for k in range(steps):
             rates.tiles.z[actuator * steps + k] = tiles.tame(v[first + k * width])
-    tiles.project(rates.tiles, rates.actuators * LANES)
+    programme.project(rates.tiles, rates.actuators * LANES)
     for actuator in range(rates.actuators):
         first = entry(rates, actuator, 0)
         for k in range(steps):

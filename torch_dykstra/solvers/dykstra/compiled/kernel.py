@@ -30,7 +30,7 @@ from ....jit.vectors import (
 )
 from ....runtime.rounding import EPS
 from ....status import Status
-from ...rate_limits import programme as tiles
+from ...rate_limits import programme, tiles
 from . import cycle, stalls
 from .cycle import BOX, HEIGHT, INVERSE, KIND, PLANE, ROW, ROWS, SIZE, SLOT, Rates, Sets, State
 
@@ -146,7 +146,7 @@ def _put_on_face(sets: Sets, rates: Rates | None, state: State, work: _Work, sha
                 for k in range(rates.tiles.steps - 1, -1, -1):
                     j, code = (
                         cycle.entry(rates, actuator, k),
-                        rates.tiles.code[actuator * rates.tiles.steps + k],
+                        rates.tiles.activity[actuator * rates.tiles.steps + k],
                     )
                     link = link + state.normals[slot + j] * share
                     held = where(code >= tiles.FALLING, minimum(link, 0), maximum(link, 0))
@@ -322,7 +322,7 @@ def _read_rates(limits: Limits, first: int, rates: Rates, state: State) -> None:
             i, j = actuator * limits.steps + k, cycle.entry(rates, actuator, k)
             laid_out.lower[i], laid_out.upper[i] = -np.inf, np.inf
             laid_out.rise[i], laid_out.fall[i] = rise[j], fall[j]
-        tiles.reach(laid_out, actuator, previous[actuator])
+        programme.reach(laid_out, actuator, previous[actuator])
 
 
 @kernel
