@@ -107,7 +107,7 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
         found[4] = breakdowns.reviewed(problem, found[0], found[4])
     else:
         found = proximal.solve(problem.without_empty_rows(), settings, is_rounded)
-    return found if len(batch) == 1 and _are_plain(found) else [_unflat(t, batch) for t in found]
+    return [_unflat(t, batch) for t in found]
 
 
 def precision(tensors: Tensors) -> float:
@@ -121,11 +121,6 @@ _EPSILONS = {
 }
 
 
-def _are_plain(tensors: Tensors) -> bool:
-    """Whether they are contiguous, and no views."""
-    return all([tensor._base is None and tensor.is_contiguous() for tensor in tensors])  # noqa: C419
-
-
 def _flat(tensor: Tensor, batch: Sequence[int]) -> Tensor:
     if len(batch) == 1:
         return tensor
@@ -133,6 +128,8 @@ def _flat(tensor: Tensor, batch: Sequence[int]) -> Tensor:
 
 
 def _unflat(tensor: Tensor, batch: Sequence[int]) -> Tensor:
+    if len(batch) == 1 and tensor._base is None and tensor.is_contiguous():
+        return tensor
     shaped = tensor.contiguous().view((*batch, *tensor.shape[1:]))
     # Detached, or autograd would take it for a view, and forbid changing it in place.
     return shaped if shaped.requires_grad else shaped.detach()
@@ -222,12 +219,7 @@ class _Adjoint(Routine):
             v, mu, unsolved = table.adjoint(problem.without_empty_rows(), active, g, h)
         if unsolved is not None and h is None and any_on_host(unsolved):
             _warn_inexact(unsolved)
-        v = resizable(v)
-        return (
-            (v, mu)
-            if len(batch) == 1 and _are_plain((v, mu))
-            else [_unflat(t, batch) for t in (v, mu)]
-        )
+        return _unflat(resizable(v), batch), _unflat(mu, batch)
 
     def allocate(self, spec: Spec, inputs: Tensors) -> Tensors:
         g, active_rows = inputs[:2]

@@ -66,7 +66,7 @@ class Certificate:
                 x = x.masked_fill(is_noise, 0).clamp(form.lower, form.upper)
                 is_violated = self._violated(x, multipliers, tol)
 
-        passes = ~is_violated.any(-1) & (x.isfinite() & (form.lower <= form.upper)).all(-1)
+        passes = ~is_violated.any(-1) & ((x.abs() < math.inf) & (form.lower <= form.upper)).all(-1)
         if y is not None:
             passes = passes & self._is_stationary(x, y, tol, noise).all(-1)
         if form.curved:
@@ -81,17 +81,22 @@ class Certificate:
 
     def transpose(self, y: Tensor) -> Tensor:
         """`Lᵀ y`."""
-        height = self.form.rows.height
-        from_rows = self.form.rows.transpose(y[:, :height], self.form.lower.shape)
-        return from_rows + self.curved.transpose(y[:, height:]) if self.curved.size else from_rows
+        on_rows, normals = self._split(y)
+        from_rows = self.form.rows.transpose(on_rows, self.form.lower.shape)
+        return from_rows if normals is None else from_rows + self.curved.transpose(normals)
 
     def abs_transpose(self, y: Tensor) -> Tensor:
         """`|L|ᵀ y`."""
-        height = self.form.rows.height
-        from_rows = self.abs_rows.transpose(y[:, :height], self.form.lower.shape)
-        if not self.curved.size:
+        on_rows, normals = self._split(y)
+        from_rows = self.abs_rows.transpose(on_rows, self.form.lower.shape)
+        if normals is None:
             return from_rows
-        return from_rows + self.curved.transpose(y[:, height:], LinearMap.abs)
+        return from_rows + self.curved.transpose(normals, LinearMap.abs)
+
+    def _split(self, y: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The multipliers of the rows, and those of any curved sets."""
+        height = self.form.rows.height
+        return (y[:, :height], y[:, height:]) if self.curved.size else (y, None)
 
     def dual_residual(self, x: Tensor, y: Tensor) -> Tensor:
         """`∇f + Lᵀ y`, which the bounds' multipliers must cancel."""
@@ -101,9 +106,11 @@ class Certificate:
 
     def gradient_noise(self, x: Tensor, y: Tensor, rounding: float) -> Tensor:
         """The error in each entry of `∇f + Lᵀ y`, if that of a sum is `rounding` of its terms."""
-        height = self.form.rows.height
         terms = self.geometry.terms(x).clamp(max=_LARGEST)
-        sizes = torch.cat([y[:, :height].abs(), self.curved.largest(y[:, height:])], -1)
+        on_rows, normals = self._split(y)
+        sizes = on_rows.abs()
+        if normals is not None:
+            sizes = torch.cat([sizes, self.curved.largest(normals)], -1)
         most = _MOST_FROM_MULTIPLIERS * terms.amax(-1, keepdim=True)
         return rounding * terms + (rounding * self.abs_transpose(sizes)).minimum(most) + self.floor
 
@@ -137,13 +144,14 @@ class Certificate:
 
     def _violated(self, x: Tensor, y: Tensor, tol: float | Tensor) -> Tensor:
         """Per multiplier: whether feasibility or complementarity fails. So it does for a NaN."""
-        height, curved = self.form.rows.height, self.curved
-        residuals, terms = self.row_residuals(x, y[:, :height])
-        rows_hold = (residuals <= tol * terms) & residuals.isfinite()
-        if not curved.size:
+        curved = self.curved
+        on_rows, normals = self._split(y)
+        residuals, terms = self.row_residuals(x, on_rows)
+        rows_hold = (residuals <= tol * terms) & (residuals < math.inf)
+        if normals is None:
             return ~rows_hold
         # y is a normal at v just when v = Π(v + κ y).
-        w, _ = self.shifted(x, y[:, height:])
+        w, _ = self.shifted(x, normals)
         residuals = curved.largest(curved.values(x) - curved.project(w))
         allowed = tol * curved.terms(x).clamp(max=_LARGEST) + EXACT * curved.largest(w)
         return ~torch.cat([rows_hold, residuals <= allowed], -1)

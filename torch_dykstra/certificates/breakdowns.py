@@ -16,17 +16,22 @@ from ..runtime.private_torch import unwrapped
 from ..status import Status, is_answer
 
 
-def reviewed(problem: Problem, x: Tensor, status: Tensor) -> Tensor:
-    """A solver's status, given its `x` in the dtype of `z`. The problem has one batch axis."""
+def reviewed(problem: Problem, x: Tensor, status: Tensor, has_failed: bool = True) -> Tensor:
+    """A solver's status, given its `x` in the dtype of `z`. The problem has one batch axis.
+
+    `has_failed` is False if every sample is known to be `CONVERGED`, which spares most of the work.
+    """
     x = x.detach()
     # A sum is the cheapest look at every entry. One that overflows only costs a closer look.
     if uses_kernels(x) and math.isfinite(unwrapped(x).sum()):
         return status
+    is_lost = anywhere((x * 0).isnan())
+    if not has_failed:
+        return status.masked_fill(is_lost, Status.MAX_CYCLES)
     is_blamed_on_data = status == Status.NOT_FINITE
     if maybe(is_blamed_on_data):
         is_blamed_on_data &= ~_is_spoilt(problem)
-    is_lost = is_answer(status) & anywhere(~x.isfinite())
-    return status.masked_fill(is_lost | is_blamed_on_data, Status.MAX_CYCLES)
+    return status.masked_fill((is_answer(status) & is_lost) | is_blamed_on_data, Status.MAX_CYCLES)
 
 
 def narrowed(x: Tensor, status: Tensor, dtype: torch.dtype) -> Tensor:

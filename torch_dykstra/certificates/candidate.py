@@ -1,10 +1,12 @@
 """From a solver's point and multipliers to a `Solution`."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..linalg.samples import choose
 from ..model.limits import encode
 from ..model.solution import Solution
 from ..model.standard_form import StandardForm
@@ -34,15 +36,15 @@ def certified_solution(
 ) -> Solution:
     """CONVERGED where the candidate passes the acceptance test, and MAX_CYCLES elsewhere."""
     candidate, is_optimal = certify(certificate, candidate, tol)
-    status = torch.where(is_optimal, Status.CONVERGED.value, Status.MAX_CYCLES.value)
-    return as_solution(certificate.form, candidate, status, cycles, z)
+    status = ~is_optimal * Status.MAX_CYCLES.value
+    return _assembled(certificate.form, candidate, status, cycles, z)
 
 
 def certify(certificate: Certificate, candidate: Candidate, tol: float) -> tuple[Candidate, Tensor]:
     """The candidate, cleaned and exactly on its active bounds, and where it is then optimal."""
     x = on_active_bounds(certificate.form, candidate.x, candidate.bound_signs)
     clean, is_optimal = certificate.check(x, candidate.y, tol)
-    return candidate._replace(x=clean.where(clean.isfinite(), x)), is_optimal
+    return candidate._replace(x=clean.where(clean.abs() < math.inf, x)), is_optimal
 
 
 def on_active_bounds(form: StandardForm, x: Tensor, signs: Tensor) -> Tensor:
@@ -52,18 +54,27 @@ def on_active_bounds(form: StandardForm, x: Tensor, signs: Tensor) -> Tensor:
 def as_solution(
     form: StandardForm, candidate: Candidate, status: Tensor, cycles: Tensor, z: Tensor
 ) -> Solution:
+    """A sample that has no point gets no multipliers and no active set."""
+    found = _assembled(form, candidate, status, cycles, z)
+    is_kept = has_point(status)
+    x, *rest = found[:4]
+    return Solution._make([x, *[choose(is_kept, each, 0) for each in rest], status, cycles])
+
+
+def _assembled(
+    form: StandardForm, candidate: Candidate, status: Tensor, cycles: Tensor, z: Tensor
+) -> Solution:
     """In the shape and dtype of `z`. An equality is active even if its multiplier is 0."""
     x, y, bound_signs, row_signs = candidate
-    is_kept = has_point(status)[:, None]
     row_signs = torch.where(row_signs == 0, form.row_lower >= form.row_upper, row_signs.sign())
     bound_signs = torch.where(bound_signs == 0, form.lower == form.upper, bound_signs)
-    curved_size = y.shape[1] - form.rows.height
-    active_rows = torch.nn.functional.pad(row_signs.where(is_kept, 0), (0, curved_size))
+    if curved_size := y.shape[1] - form.rows.height:
+        row_signs = torch.nn.functional.pad(row_signs, (0, curved_size))
     return Solution(
         x=x.to(z).view(z.shape),
-        multipliers=y.where(is_kept, 0).to(z).contiguous(),
-        active_rows=active_rows.to(torch.int8),
-        active_limits=encode(bound_signs.where(is_kept, 0)).view(z.shape),
+        multipliers=y.to(z).contiguous(),
+        active_rows=row_signs.to(torch.int8),
+        active_limits=encode(bound_signs).view(z.shape),
         status=status,
         cycles=cycles,
     )

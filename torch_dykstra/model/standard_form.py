@@ -34,12 +34,12 @@ class StandardForm(NamedTuple):
     curved: list[Curved]
 
 
-def stack(problem: Problem) -> StandardForm:
-    """The problem must have one batch axis."""
+def stack(problem: Problem, matrix: LinearMap | None = None) -> StandardForm:
+    """The problem must have one batch axis. `matrix` is its stacked rows, if they are at hand."""
     z, box = problem.z, problem.box()
     lower, upper = spread(box.lower, z, -math.inf), spread(box.upper, z, math.inf)
     curved = [Curved(each, z.shape) for each in problem.double().curved] if problem.curved else []
-    rows = stack_matrices(problem), *stack_intervals(problem)
+    rows = matrix or stack_matrices(problem), *stack_intervals(problem)
     return StandardForm(stack_objective(problem), lower, upper, *rows, curved)
 
 
@@ -79,7 +79,7 @@ def stack_intervals(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         blocks.append((lower, upper, offset))
     if not blocks:
         return (z.new_zeros(1, 0, dtype=torch.float64),) * 3
-    lower, upper, offset = (_concatenate(parts) for parts in zip(*blocks, strict=True))
+    lower, upper, offset = (concatenate(parts) for parts in zip(*blocks, strict=True))
     return lower, upper, offset
 
 
@@ -96,14 +96,14 @@ def stack_matrices(problem: Problem, maps: Sequence[LinearMap] | None = None) ->
         matrices = [per_sample(each.matrix, batch, 2) for each in maps]
         height = sum(each.height for each in maps)
         check_memory(max(len(each) for each in matrices), height, math.prod(sample))
-        return LinearMap(_concatenate([each.double() for each in matrices]).contiguous())
+        return LinearMap(concatenate([each.double() for each in matrices]).contiguous())
     values, indices, height = [], [], 0
     for each in maps:
         own, row, column = _entries(each, batch, sample)
         values.append(own.double())
         indices.append(torch.stack([row + height, column]))
         height += math.prod(each.shape(sample))
-    return LinearMap(_concatenate(values).contiguous(), _concatenate(indices), height)
+    return LinearMap(concatenate(values).contiguous(), concatenate(indices), height)
 
 
 def _entries(block: LinearMap, batch: Sequence[int], sample: Sequence[int]) -> tuple[Tensor, ...]:
@@ -125,11 +125,12 @@ def _entries(block: LinearMap, batch: Sequence[int], sample: Sequence[int]) -> t
     return values, rows.flatten(), variables[..., column].flatten()
 
 
-def _concatenate(parts: Sequence[Tensor]) -> Tensor:
+def concatenate(parts: Sequence[Tensor]) -> Tensor:
+    """Along the second axis. Parts that the batch shares are repeated if others are its own."""
     if len(parts) == 1:
         return parts[0]
     count = max(len(part) for part in parts)
-    return torch.cat([part.expand(count, *part.shape[1:]) for part in parts], 1)
+    return torch.cat([t if len(t) == count else t.expand(count, *t.shape[1:]) for t in parts], 1)
 
 
 def check_memory(count: int, height: int, width: int) -> None:

@@ -43,21 +43,20 @@ def solve(problem: Problem, settings: Settings, rows: Sequence[Solver] = ()) -> 
     solver, rest = first(problem, rows)
     bound = kept.bound(solver, problem)
     found = bound.solve(problem, settings)
-    if isinstance(bound, Compiled) and not any_set(found.status):
+    is_read = not (solver.is_final or (solver.is_fused and settings.unwatched))
+    may_have_failed = not is_read or any_set(found.status)
+    if is_read and may_have_failed and rest:
+        found = _hand_on(found, solver, rest, problem, settings)
+    # These have looked for an overflow themselves.
+    if solver.is_fused or solver is HOST or (isinstance(bound, Compiled) and not may_have_failed):
         return found
-    found = _hand_on(found, solver, rest, problem, settings)
-    if solver.is_fused or solver is HOST:  # They have looked for an overflow themselves.
-        return found
-    return found._replace(status=reviewed(problem, found.x, found.status))
+    return found._replace(status=reviewed(problem, found.x, found.status, may_have_failed))
 
 
 def _hand_on(
     found: Solution, solver: Solver, rest: Sequence[Solver], problem: Problem, settings: Settings
 ) -> Solution:
     """What `solver` left unfinished goes to the `rest` of the rows."""
-    is_unread = solver.is_final or (solver.is_fused and settings.unwatched)
-    if is_unread or not rest or not any_set(found.status):
-        return found
     left = found.status == Status.MAX_CYCLES
     rest = [each for each in rest if not each.is_opener]
     if solver.is_fused:  # A device's word that the sets are empty is checked on the host.
@@ -130,7 +129,7 @@ SOLVERS: Sequence[Solver] = (
     dual_newton.SOLVER,
     # Polyhedra under a positive definite metric, which become those above.
     whitening.diagonal(solve, adjoint),
-    as_rows(whitening.dense(solve, adjoint)),
+    whitening.dense(solve, adjoint),
     # Any quadratic over rows, balls and cones.
     as_rows(conic.SOLVER),
     as_rows(matrix_inequalities.SOLVER),

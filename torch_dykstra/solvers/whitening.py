@@ -1,181 +1,185 @@
 """A change of variables that makes a positive definite objective Euclidean.
 
-A polyhedron stays a polyhedron, so its own solvers then apply.
+A polyhedron stays a polyhedron, so the table's solvers for those then apply.
 """
+
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from ..certificates.acceptance import Certificate
+from ..certificates.candidate import Candidate, as_solution, certify
+from ..linalg.dense import cholesky_ex
 from ..linalg.maps import LinearMap
 from ..linalg.samples import any_on_host
-from ..model.activity import AT_LOWER, AT_UPPER, BOXED
-from ..model.limits import decode, encode
+from ..model.activity import BOXED
+from ..model.limits import decode
 from ..model.problem import QUADRATIC, Constraint, Interval, Objective, Problem, Rates
 from ..model.solution import ActiveSet, Adjoint, Settings, Solution
-from ..model.standard_form import StandardForm, stack
+from ..model.standard_form import StandardForm, concatenate, stack, stack_matrices, stack_objective
 from ..status import Status
-from .protocol import Differentiate, Functions, Solve, Solver
+from . import kept
+from .links import as_rows
+from .protocol import Bound, Differentiate, Solve, Solver
 
 _LARGEST = 400
 """Beyond this many unknowns, a sparse solver gains more than the dense kernel does."""
-
-
-class Weighted:
-    """`u = √weights · x`, which keeps bounds, rate limits and sparsity."""
-
-    def __init__(self, solve: Solve, adjoint: Differentiate) -> None:
-        self._solve, self._adjoint = solve, adjoint
-
-    def applies(self, problem: Problem) -> bool:
-        weights = problem.objective.weights
-        if (
-            weights is None
-            or problem.curved
-            or (problem.rates and weights.shape[-2:-1].numel() > 1)
-        ):
-            return False
-        return not any_on_host(~(weights > 0))
-
-    def solve(self, problem: Problem, settings: Settings) -> Solution:
-        stretched, factors = _stretched(problem)
-        found, (lower, upper) = self._solve(stretched, settings), problem.box()
-        x = found.x / factors
-        if lower is not None and upper is not None:
-            # Undoing the stretch rounds, and a box must hold bit for bit.
-            held = torch.where(
-                found.active_limits & AT_UPPER != 0,
-                upper,
-                torch.where(found.active_limits & AT_LOWER != 0, lower, x),
-            )
-            held = held.clamp(lower.to(x), upper.to(x))
-            x = held.where(held.isfinite(), x)
-        return found._replace(x=x.to(problem.z), multipliers=found.multipliers.to(problem.z))
-
-    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-        stretched, factors = _stretched(problem)
-        v, mu, unsolved = self._adjoint(
-            stretched, active, g / factors, h if h is None else h.double()
-        )
-        return Adjoint((v / factors).to(g), mu.to(g), unsolved)
-
-
-def _stretched(problem: Problem) -> tuple[Problem, Tensor]:
-    z, weights = problem.z, problem.objective.weights
-    assert weights is not None
-    factors, constraints = weights.double().sqrt(), []
-    for convex, matrix, offset, owner in problem.constraints:
-        if matrix is not None:
-            shrink = factors.reciprocal().expand(
-                *factors.shape[: matrix.axis], *z.shape[matrix.axis :]
-            )
-            matrix = matrix.scale_columns(shrink)
-        elif type(convex) is Rates:
-            rise, fall, previous = convex
-            at_first = factors.squeeze(-2) if factors.ndim > 1 else factors
-            convex = Rates(_times(rise, factors), _times(fall, factors), _times(previous, at_first))
-        else:
-            convex = Interval(_times(convex.lower, factors), _times(convex.upper, factors))
-        constraints.append(Constraint(convex, matrix, offset, owner))
-    return Problem(Objective(z.double() * factors), constraints, problem.axes), factors
-
-
-def _times(limit, factors):  # type: ignore[no-untyped-def]
-    return None if limit is None else limit.double() * factors
-
-
-class Cholesky:
-    """`u = Rᵀ x` for `Q = R Rᵀ`, which turns bounds into dense rows."""
-
-    def __init__(self, solve: Solve, adjoint: Differentiate) -> None:
-        self._solve, self._adjoint = solve, adjoint
-
-    def applies(self, problem: Problem) -> bool:
-        hessian = problem.objective.hessian
-        if problem.objective.kind != QUADRATIC or hessian is None or problem.curved:
-            return False
-        if hessian.indices is not None or hessian.height > _LARGEST:
-            return False
-        factor, failed = torch.linalg.cholesky_ex(hessian.matrix.double())
-        pivots = factor.diagonal(0, -2, -1).square() / hessian.diagonal()
-        return not any_on_host(
-            (failed != 0) | ~(pivots.amin(-1) > 1e3 * torch.finfo(hessian.matrix.dtype).eps)
-        )
-
-    def solve(self, problem: Problem, settings: Settings) -> Solution:
-        form = stack(problem)
-        (whitened, inverse), height, start = (
-            _whitened(form, bool(problem.bounds)),
-            form.rows.height,
-            settings.start,
-        )
-        if start is not None:
-            start = torch.nn.functional.pad(start.double(), (0, whitened.sizes()[0] - height))
-        found = self._solve(whitened, settings._replace(start=start))
-        x, y = inverse.transpose(found.x, found.x.shape), found.multipliers[:, :height]
-        on_bounds = found.active_rows[:, height:] if problem.bounds else torch.zeros_like(x)
-        x = torch.where(on_bounds > 0, form.upper, torch.where(on_bounds < 0, form.lower, x))
-        # The way back rounds by the condition number, so the answer is tested where it is used.
-        clean, optimal = Certificate(form).check(x, y, settings.slack)
-        status = found.status.masked_fill((found.status == 0) & ~optimal, Status.MAX_CYCLES)
-        x, y = clean.where(clean.isfinite(), x).to(problem.z).view(problem.z.shape), y.to(problem.z)
-        return Solution(
-            x,
-            y,
-            found.active_rows[:, :height],
-            encode(on_bounds).view(x.shape),
-            status,
-            found.cycles,
-        )
-
-    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-        form, active_limits = stack(problem), active.active_limits.flatten(1)
-        (whitened, inverse), height = _whitened(form, bool(problem.bounds)), form.rows.height
-        active_rows = (
-            torch.cat([active.active_rows, decode(active_limits)], -1)
-            if problem.bounds
-            else active.active_rows
-        )
-        h = (
-            h
-            if h is None
-            else torch.nn.functional.pad(h.double(), (0, active_rows.shape[1] - height))
-        )
-        face, force = (
-            ActiveSet(active_rows, torch.zeros_like(active_limits)),
-            inverse.apply(g.flatten(1).double()),
-        )
-        v, mu, unsolved = self._adjoint(whitened, face, force, h)
-        v = inverse.transpose(v, v.shape).masked_fill(active_limits & BOXED != 0, 0)
-        return Adjoint(v.to(g).view(g.shape), mu[:, :height].to(g), unsolved)
-
-
-def _whitened(form: StandardForm, bounded: bool) -> tuple[Problem, LinearMap]:
-    """The problem in `u`, and `R⁻¹`."""
-    z, _, _, hessian, linear, _ = form.objective
-    assert hessian is not None
-    factor, size = torch.linalg.cholesky_ex(hessian.matrix).L, z.shape[1]
-    identity = torch.eye(size, dtype=z.dtype, device=z.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    blocks = [(form.rows.dense(size) @ inverse.mT, form.row_lower, form.row_upper)]
-    blocks += [(inverse.mT, form.lower, form.upper)] * bounded
-    matrix, lower, upper = (
-        torch.cat([part.expand(max(map(len, parts)), *part.shape[1:]) for part in parts], 1)
-        for parts in zip(*blocks, strict=True)
-    )
-    center = LinearMap(factor).transpose(z, z.shape)
-    center = center if linear is None else center - LinearMap(inverse).apply(linear)
-    rows = Constraint(Interval(lower, upper), LinearMap(matrix))
-    return Problem(Objective(center), [rows], 1), LinearMap(inverse)
+_LEAST_PIVOT = 1e3
+"""In epsilons of the Hessian's diagonal. A smaller pivot may be the rounding of a singular one."""
 
 
 def diagonal(solve: Solve, adjoint: Differentiate) -> Solver:
-    method = Weighted(solve, adjoint)
-    return Solver(
-        "diagonal whitening", method.applies, Functions(method.solve, method.adjoint).bind
-    )
+    """`solve` and `adjoint` are the table's."""
+    return Solver("diagonal whitening", _has_positive_weights, partial(_Diagonal, solve, adjoint))
 
 
 def dense(solve: Solve, adjoint: Differentiate) -> Solver:
-    method = Cholesky(solve, adjoint)
-    return Solver("dense whitening", method.applies, Functions(method.solve, method.adjoint).bind)
+    """`solve` and `adjoint` are the table's."""
+    method = Solver("dense whitening", _is_dense, partial(_Dense, solve, adjoint), is_kept=True)
+
+    def applies(problem: Problem) -> bool:
+        if not _is_dense(problem):
+            return False
+        bound = kept.bound(method, problem.without_rates())
+        return not isinstance(bound, _Dense) or bound.is_definite
+
+    return as_rows(Solver(method.name, applies, partial(kept.bound, method)))
+
+
+def _has_positive_weights(problem: Problem) -> bool:
+    weights = problem.objective.weights
+    if weights is None or problem.curved:
+        return False
+    varies_in_time = weights.shape[-2:-1].numel() > 1
+    return not (problem.rates and varies_in_time) and not any_on_host(~(weights > 0))
+
+
+class _Diagonal(Bound):
+    """`u = √weights · x`, which keeps bounds, rate limits and sparsity."""
+
+    def __init__(self, solve: Solve, adjoint: Differentiate, problem: Problem) -> None:
+        assert problem.objective.weights is not None
+        self._solve, self._adjoint = solve, adjoint
+        self.factors = problem.objective.weights.double().sqrt()
+
+    def solve(self, problem: Problem, settings: Settings) -> Solution:
+        found = self._solve(self._whitened(problem), settings)
+        x = found.x / self.factors
+        lower, upper = problem.box()
+        if lower is not None and upper is not None:
+            # The way back rounds, and a box must hold bit for bit.
+            signs = decode(found.active_limits)
+            boxed = torch.where(signs > 0, upper, torch.where(signs < 0, lower, x))
+            boxed = boxed.clamp(lower.to(x), upper.to(x))
+            x = boxed.where(boxed.isfinite(), x)
+        return found._replace(x=x.to(problem.z), multipliers=found.multipliers.to(problem.z))
+
+    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+        h = None if h is None else h.double()
+        v, mu, unsolved = self._adjoint(self._whitened(problem), active, g / self.factors, h)
+        return Adjoint((v / self.factors).to(g), mu.to(g), unsolved)
+
+    def _whitened(self, problem: Problem) -> Problem:
+        constraints = [self._in_u(each, problem.z.shape) for each in problem.constraints]
+        return Problem(Objective(problem.z.double() * self.factors), constraints, problem.axes)
+
+    def _in_u(self, constraint: Constraint, shape: torch.Size) -> Constraint:
+        factors, matrix = self.factors, constraint.map
+        if matrix is not None:
+            inverse = factors.reciprocal().expand(
+                *factors.shape[: matrix.axis], *shape[matrix.axis :]
+            )
+            return constraint._replace(map=matrix.scale_columns(inverse))
+        if type(constraint.set) is Interval:
+            return constraint._replace(
+                set=Interval._make(_times(t, factors) for t in constraint.set)
+            )
+        rise, fall, previous = constraint.set
+        of_one_step = factors.squeeze(-2) if factors.ndim > 1 else factors
+        limits = _times(rise, factors), _times(fall, factors), _times(previous, of_one_step)
+        return constraint._replace(set=Rates._make(limits))
+
+
+def _times(limit: Tensor | None, factors: Tensor) -> Tensor | None:
+    return None if limit is None else limit.double() * factors
+
+
+def _is_dense(problem: Problem) -> bool:
+    hessian = problem.objective.hessian
+    if problem.objective.kind != QUADRATIC or hessian is None or problem.curved:
+        return False
+    return hessian.indices is None and hessian.height <= _LARGEST
+
+
+class _Dense(Bound):
+    """`u = Rᵀ x` for `Q = R Rᵀ`, which turns bounds into dense rows, after the others."""
+
+    def __init__(self, solve: Solve, adjoint: Differentiate, problem: Problem) -> None:
+        given, hessian = problem.objective.hessian, stack_objective(problem).hessian
+        assert given is not None and hessian is not None
+        self._solve, self._adjoint = solve, adjoint
+        self.rows = stack_matrices(problem)
+        self.has_bounds = bool(problem.bounds)
+        self.factor, failed = cholesky_ex(hessian.matrix)
+        pivots = self.factor.diagonal(0, -2, -1).square() / hessian.diagonal()
+        least = _LEAST_PIVOT * torch.finfo(given.matrix.dtype).eps
+        self.is_definite = not any_on_host((failed != 0) | ~(pivots.amin(-1) > least))
+
+    @cached_property
+    def inverse(self) -> LinearMap:
+        """`R⁻¹`."""
+        identity = torch.diag(self.factor.new_ones(self.factor.shape[-1]))
+        return LinearMap(torch.linalg.solve_triangular(self.factor, identity, upper=False))
+
+    @cached_property
+    def whitened_rows(self) -> LinearMap:
+        to_x = self.inverse.matrix.mT
+        rows = self.rows.dense(to_x.shape[-1]) @ to_x
+        return LinearMap(concatenate([rows, to_x]) if self.has_bounds else rows)
+
+    def solve(self, problem: Problem, settings: Settings) -> Solution:
+        form, height = stack(problem, self.rows), self.rows.height
+        found = self._solve(
+            self._whitened(form), settings._replace(start=self._padded(settings.start))
+        )
+        x = self.inverse.transpose(found.x, found.x.shape)
+        bound_signs = found.active_rows[:, height:] if self.has_bounds else torch.zeros_like(x)
+        candidate = Candidate(
+            x, found.multipliers[:, :height], bound_signs, found.active_rows[:, :height]
+        )
+        # The way back rounds by the condition number, so the answer is tested where it is used.
+        candidate, is_optimal = certify(Certificate(form), candidate, settings.slack)
+        is_spoilt = (found.status == Status.CONVERGED) & ~is_optimal
+        status = found.status.masked_fill(is_spoilt, Status.MAX_CYCLES)
+        return as_solution(form, candidate, status, found.cycles, problem.z)
+
+    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+        limits, rows = active.active_limits.flatten(1), active.active_rows
+        if self.has_bounds:
+            rows = torch.cat([rows, decode(limits)], -1)
+        gradient = self.inverse.apply(g.flatten(1).double())
+        constraint = Constraint(Interval(None, None), self.whitened_rows)
+        whitened = Problem(Objective(gradient), [constraint], 1)
+        active = ActiveSet(rows, torch.zeros_like(limits))
+        v, mu, unsolved = self._adjoint(whitened, active, gradient, self._padded(h))
+        v = self.inverse.transpose(v, v.shape).masked_fill(limits & BOXED != 0, 0)
+        return Adjoint(v.to(g).view(g.shape), mu[:, : self.rows.height].to(g), unsolved)
+
+    def _whitened(self, form: StandardForm) -> Problem:
+        z, linear = form.objective.z, form.objective.linear
+        centre = LinearMap(self.factor).transpose(z, z.shape)
+        if linear is not None:
+            centre = centre - self.inverse.apply(linear)
+        bounds = Interval(form.row_lower, form.row_upper)
+        if self.has_bounds:
+            lower, upper = [form.row_lower, form.lower], [form.row_upper, form.upper]
+            bounds = Interval(concatenate(lower), concatenate(upper))
+        return Problem(Objective(centre), [Constraint(bounds, self.whitened_rows)], 1)
+
+    def _padded(self, per_row: Tensor | None) -> Tensor | None:
+        """With zeros for the rows that were bounds."""
+        if per_row is None:
+            return None
+        added = self.whitened_rows.height - self.rows.height
+        return torch.nn.functional.pad(per_row.double(), (0, added))

@@ -8,7 +8,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torch_dykstra as td
-from torch_dykstra.solvers.semidefinite import solver as semidefinite
+from torch_dykstra.solvers import semidefinite
 
 CONE = td.PositiveSemidefinite()
 

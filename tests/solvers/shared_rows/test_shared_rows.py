@@ -60,7 +60,7 @@ def test_a_large_batch_is_solved_in_pieces(alone, monkeypatch):
         td.DykstraProjection(td.Slabs(*slabs("equalities"))), *random(2, 20, 13).numpy()
     )
     whole = once()
-    monkeypatch.setattr(shared_rows, "_PIECE", 7 * 6**2)
+    monkeypatch.setattr(shared_rows, "_MOST_ENTRIES", 7 * 6**2)
     assert_close(once(), whole, atol=1e-12, rtol=0)
 
 

@@ -1,8 +1,4 @@
-"""Dense rows that the batch shares, in matrix products: few operators, and large ones.
-
-Accelerated steps on the dual guess each sample's active set, and primal-dual active-set steps
-(Hintermüller, Ito and Kunisch 2002) make it exact. A bound is a row of the identity.
-"""
+"""The method as a row of the table."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,23 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...certificates.acceptance import ROUNDING
-from ...model.limits import encode
+from ...certificates.acceptance import Certificate
+from ...certificates.candidate import Candidate, certified_solution
 from ...model.problem import Problem
 from ...model.solution import ActiveSet, Adjoint, Settings, Solution
-from ...model.standard_form import stack, stack_matrices
+from ...model.standard_form import concatenate, stack, stack_matrices
 from ...runtime.backends import has_float64, uses_device_routes
-from ...runtime.rounding import EPS
-from ...status import Status
-from ..protocol import Functions, Solver
-from .gram import Reduction, accelerate, eliminate, factorise, largest_eigenvalue, tighten
+from ..protocol import Bound, Solver
+from .identification import identify
+from .reduction import Reduction, eliminate, solve_on_active_set
 
-MOST_ROWS, MOST_BOUNDS = 1024, 256
-STEPS = 24
-"""Accelerated steps before the first guess. Each later round of them is twice as long."""
-ROUNDS, GUESSES = 3, 4
-_PIECE = 2**26
-"""The most entries in a batch of factors."""
+_MOST_ROWS, _MOST_BOUNDS = 1024, 256
+"""Each sample factorises a dense block of its active rows, and most bounds may be among them."""
+_MOST_ENTRIES = 2**26
+"""In a batch of factors. A larger batch is solved in pieces."""
+_UNSOLVED = 1e-11
+"""A relative residual of the adjoint beyond this means that its system is singular."""
 
 
 def applies(problem: Problem) -> bool:
@@ -36,122 +31,71 @@ def applies(problem: Problem) -> bool:
         return False
     if any(each.map.matrix.shape[:-2].numel() > 1 for each in problem.rows):
         return False
-    return sum(problem.sizes()) <= MOST_ROWS and _bounds(problem) <= MOST_BOUNDS
+    bounds = z.shape[1:].numel() if problem.bounds else 0
+    return sum(problem.sizes()) <= _MOST_ROWS and bounds <= _MOST_BOUNDS
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    form, shape = stack(problem), problem.z.shape
-    z, rows, height = form.objective.z, _rows(problem, form.rows.matrix), form.rows.height
-    low, high = form.row_lower, form.row_upper
-    if problem.bounds:
-        low, high = _beside(low, form.lower, len(z)), _beside(high, form.upper, len(z))
-    equal, inequality = low == high, (low < high).any(0)
-    reduction = eliminate(rows, ~inequality, inequality.nonzero()[:, 0])
+class SharedRows(Bound):
+    def __init__(self, problem: Problem) -> None:
+        self.matrix = stack_matrices(problem)
+        self.rows = self.matrix.matrix[0]
+        """With the identity below them, if there are bounds."""
+        if problem.bounds:
+            self.rows = torch.cat([self.rows, torch.diag(self.rows.new_ones(self.rows.shape[1]))])
 
-    def piece(z: Tensor, low: Tensor, high: Tensor, equal: Tensor) -> tuple[Tensor, ...]:
-        signs, cycles = _guess(reduction, z, low, high, settings.max_cycles)
-        active_rows = signs.masked_fill(equal, 1)
-        return (
-            *tighten(reduction, z, active_rows != 0, torch.where(active_rows > 0, high, low)),
-            active_rows,
-            cycles,
-        )
+    def solve(self, problem: Problem, settings: Settings) -> Solution:
+        form, height = stack(problem, self.matrix), self.matrix.height
+        lower, upper = form.row_lower, form.row_upper
+        if problem.bounds:
+            lower, upper = concatenate([lower, form.lower]), concatenate([upper, form.upper])
+        is_inequality = (lower < upper).any(0)
+        reduction = eliminate(self.rows, ~is_inequality, is_inequality.nonzero()[:, 0])
+        run = partial(_project, reduction, settings.max_cycles)
+        x, y, signs, guesses = _in_pieces(run, reduction, form.objective.z, lower, upper)
+        bound_signs = signs[:, height:] if problem.bounds else torch.zeros_like(x)
+        candidate = Candidate(x, y[:, :height], bound_signs, signs[:, :height])
+        return certified_solution(Certificate(form), candidate, settings.tol, guesses, problem.z)
 
-    x, y, active_rows, cycles = _in_pieces(piece, reduction, z, low, high, equal)
-    y = torch.where(equal, y, active_rows * (active_rows * y).relu())
-    sizes = rows.abs()
-    terms = torch.addmm(z.abs(), y.abs(), sizes)
-    x = x.masked_fill(x.abs() <= 4 * EPS * terms, 0)
-    active_rows, active_limits = (
-        active_rows.masked_fill(y < 0, -1).to(torch.int8),
-        z.new_zeros(shape, dtype=torch.int8),
-    )
-    if problem.bounds:
-        x, pinned = x.clamp(form.lower, form.upper), active_rows[:, height:]
-        x = torch.where(pinned > 0, form.upper, form.lower.where(pinned < 0, x))
-        active_limits = encode(pinned).view(shape)
-
-    # The acceptance test of `certificates.optimality`, in a quarter of its operators.
-    values, size = x @ rows.mT, x.abs()
-    bound = torch.where(
-        active_rows > 0, high, torch.where(active_rows < 0, low, values.clamp(low, high))
-    )
-    misses = (values - bound).abs() - settings.tol * torch.addmm(bound.abs(), size, sizes.mT)
-    drifts = torch.addmm(x - z, y, rows).abs() - (ROUNDING * terms).add(size, alpha=settings.tol)
-    optimal = (torch.cat([misses, drifts], 1) <= 0).all(1) & (low <= high).all(1)
-    status = ~optimal * Status.MAX_CYCLES.value
-    x, y = x.to(problem.z).view(shape), y[:, :height].to(problem.z)
-    return Solution(x, y, active_rows[:, :height], active_limits, status, cycles)
+    def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
+        gradient = g.flatten(1).double()
+        is_active = active.active_rows != 0
+        goal = gradient.new_zeros(1, 1) if h is None else h.double()
+        if problem.bounds:
+            is_pinned = active.active_limits.flatten(1) != 0
+            is_active = torch.cat([is_active, is_pinned], 1)
+            gradient = gradient.masked_fill(is_pinned, 0)
+            goal = goal if h is None else torch.cat([goal, torch.zeros_like(gradient)], 1)
+        always = is_active.all(0)
+        reduction = eliminate(self.rows, always, (is_active.any(0) ^ always).nonzero()[:, 0])
+        run = partial(solve_on_active_set, reduction)
+        v, mu = _in_pieces(run, reduction, gradient, is_active, goal)
+        if problem.bounds:
+            v = v.masked_fill(is_pinned, 0)
+        residuals = torch.addmm(goal, v, self.rows.mT, beta=-1).abs()
+        terms = torch.addmm(goal.abs(), gradient.abs() + v.abs(), self.rows.abs().mT)
+        unsolved = (is_active & ~(residuals <= _UNSOLVED * terms)).any(1)
+        return Adjoint(v.to(g).view(g.shape), mu[:, : self.matrix.height].to(g), unsolved)
 
 
-def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    rows, force = _rows(problem, stack_matrices(problem).matrix), g.flatten(1).double()
-    held, height = active.active_rows != 0, active.active_rows.shape[1]
-    goal = force.new_zeros(1, 1) if h is None else h.double()
-    if problem.bounds:
-        pinned = active.active_limits.flatten(1) != 0
-        held, force = torch.cat([held, pinned], 1), force.masked_fill(pinned, 0)
-        goal = goal if h is None else torch.cat([goal, torch.zeros_like(force)], 1)
-    always = held.all(0)
-    reduction = eliminate(rows, always, (held.any(0) ^ always).nonzero()[:, 0])
-    v, mu = _in_pieces(partial(tighten, reduction), reduction, force, held, goal)
-    v = v.masked_fill(pinned, 0) if problem.bounds else v
-    allowed = 1e-11 * torch.addmm(goal.abs(), force.abs() + v.abs(), rows.abs().mT)
-    unsolved = (held & ~(torch.addmm(goal, v, rows.mT, beta=-1).abs() <= allowed)).any(1)
-    return Adjoint(v.to(g).view(g.shape), mu[:, :height].to(g), unsolved)
-
-
-def _guess(
-    reduction: Reduction, z: Tensor, low: Tensor, high: Tensor, budget: int
-) -> tuple[Tensor, Tensor]:
-    """The signs of the multipliers, and the guesses that they took. Solved samples leave."""
-    rows, inverse, _, kept, scales, gram, blocks = reduction
-    across = rows.mT
-    values = z @ across
-    values = torch.addmm(values, (high - values).nan_to_num(0, 0, 0), inverse @ rows @ across)
-    low, high = ((bound - values)[:, kept] * scales for bound in (low, high))
-    # In these units of the multipliers, a step of 1 is safe.
-    damped = gram / largest_eigenvalue(gram)
-    pending = torch.arange(len(z), device=z.device)
-    y, found, cycles = torch.zeros_like(low), torch.zeros_like(low), torch.ones_like(pending)
-    for cycle in range(min(ROUNDS * GUESSES, budget) if len(kept) else 0):
-        if cycle % GUESSES == 0:
-            guess = y = accelerate(y, damped, low, high, STEPS << cycle // GUESSES)
-            bound = torch.where(guess > 0, high, low).nan_to_num(0, 0, 0)
-        pulled = factorise(blocks, guess != 0)(bound)
-        wish = torch.addmm(pulled, pulled, gram, beta=-1)
-        bound = wish.clamp(low, high)
-        guess = found[pending] = wish - bound
-        moved = (guess + pulled).norm(dim=1) > 1e-10 * bound.norm(dim=1)
-        (left,) = moved.nonzero(as_tuple=True)
-        if not len(left):
-            break
-        y, guess, bound, low, high = (each[left] for each in (y, guess, bound, low, high))
-        pending = pending[left]
-        cycles.index_fill_(0, pending, min(cycle + 2, budget))
-    return torch.zeros_like(values).index_copy_(1, kept, found.sign()), cycles
-
-
-def _bounds(problem: Problem) -> int:
-    return problem.z.shape[1:].numel() if problem.bounds else 0
-
-
-def _rows(problem: Problem, matrix: Tensor) -> Tensor:
-    if not problem.bounds:
-        return matrix[0]
-    return torch.cat([matrix[0], torch.diag(matrix.new_ones(_bounds(problem)))])
-
-
-def _beside(left: Tensor, right: Tensor, count: int) -> Tensor:
-    return torch.cat([left.expand(count, -1), right.expand(count, -1)], 1)
+def _project(
+    reduction: Reduction, budget: int, z: Tensor, lower: Tensor, upper: Tensor
+) -> tuple[Tensor, ...]:
+    """The point, its multipliers, their signs, and the guesses that it took."""
+    signs, guesses = identify(reduction, z, lower, upper, budget)
+    is_equality = lower == upper
+    signs = signs.masked_fill(is_equality, 1)
+    x, y = solve_on_active_set(reduction, z, signs != 0, torch.where(signs > 0, upper, lower))
+    y = torch.where(is_equality, y, signs * (signs * y).relu())
+    return x, y, signs.masked_fill(y < 0, -1), guesses
 
 
 def _in_pieces(run: Callable[..., Any], reduction: Reduction, *tensors: Tensor) -> Any:
-    count, size = len(tensors[0]), _PIECE // max(len(reduction.kept), 1) ** 2
+    count = len(tensors[0])
+    size = _MOST_ENTRIES // max(len(reduction.kept), 1) ** 2
     if count <= size:
         return run(*tensors)
     pieces = zip(*(each.expand(count, -1).split(size) for each in tensors), strict=True)
     return map(torch.cat, zip(*[run(*piece) for piece in pieces], strict=True))
 
 
-SOLVER = Solver("shared rows", applies, Functions(solve, adjoint).bind)
+SOLVER = Solver("shared rows", applies, SharedRows)
