@@ -10,15 +10,21 @@ from ...jit.vectors import blank, clip, is_blank, lanes_of, maximum, minimum, sp
 from ...model.activity import AT_LOWER, AT_UPPER, FALLING, RISING
 from ...runtime.rounding import EPS
 from . import stacks
-from .tiles import GROUP, SCRATCH_PER_STEP, SCRATCH_PER_TILE, SHORT_HORIZON, Tiles, epsilon, far
+from .tiles import (
+    GROUP,
+    POSITION_ROUNDING,
+    SCRATCH_PER_STEP,
+    SCRATCH_PER_TILE,
+    SHORT_HORIZON,
+    SLOPE_ROUNDING,
+    Tiles,
+    epsilon,
+    far,
+)
 
 DISTANT = 100.0
 """An entry that is this many times the box's size beyond a bound is expected to stay on it."""
 
-_POSITION_ROUNDING = 4
-"""Epsilons of its terms by which a position may be off."""
-_SLOPE_ROUNDING = 16
-"""The same for a slope or a residual, which is a sum of differences of positions."""
 _LONGEST_SNAP = 4e-6
 """Of two steps' size, the most that x moves to land on a bound. A long run in float32 can gather
 more rounding than that, and one rate limit could not absorb it within the default tolerance."""
@@ -180,7 +186,7 @@ def _minimise(tiles: Tiles, i: int, graph: Pointer) -> None:
     graph[_BEST_SLOPE] = slope
 
     # Two points of one corner can round to either side of zero, and are no jump.
-    noise = (abs(z) + abs(left) + abs(before)) * (_SLOPE_ROUNDING * epsilon(z))
+    noise = (abs(z) + abs(left) + abs(before)) * (SLOPE_ROUNDING * epsilon(z))
     is_at_jump = (left >= right) & ~is_in_gap & (height > noise)
     tiles.activity[i] = where((slope != 0) | (low >= high) | is_at_jump, 1, 0)
 
@@ -224,8 +230,8 @@ def _step_back(tiles: Tiles, i: int, after: int, run: Pointer) -> None:
     room = minimum(best - (x - rise), (x + fall) - best)
     is_rigid = rise + fall <= 0
     # At a tie, rounding cannot tell whether the rate limit is active, but the run's residual can.
-    is_tie = abs(room) <= (terms + abs(best)) * (_POSITION_ROUNDING * epsilon(x))
-    excess = abs(residual) - residual_terms * (_SLOPE_ROUNDING * epsilon(x))
+    is_tie = abs(room) <= (terms + abs(best)) * (POSITION_ROUNDING * epsilon(x))
+    excess = abs(residual) - residual_terms * (SLOPE_ROUNDING * epsilon(x))
     is_idle = is_tie & (excess <= 0) & (is_stopped != 0)
     is_linked = is_seeking | (is_tie & (excess > 0)) | ((room < 0) & ~is_idle) | is_rigid
 
@@ -249,7 +255,7 @@ def _land_on_bound(tiles: Tiles, i: int, after: int, terms: Any) -> tuple[Any, A
     lower, upper = tiles.lower[i], tiles.upper[i]
     is_seeking = tiles.activity[i] != 0
     gap = minimum(upper - x, x - lower)
-    is_found = is_seeking & (gap <= terms * (_POSITION_ROUNDING * epsilon(x)))
+    is_found = is_seeking & (gap <= terms * (POSITION_ROUNDING * epsilon(x)))
     is_upper = _is_nearer_top(x, tiles.z[i], lower, upper)
     snaps = is_found
     if epsilon(x) > EPS:

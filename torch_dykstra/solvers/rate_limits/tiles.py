@@ -10,6 +10,13 @@ from ...jit.pointers import Arena, Pointer, as_table, as_type_of, floats
 from ...jit.vectors import LANES, as_vectors, clip, lanes_of, maximum, minimum, splat, where
 from ...model.activity import FALLING, RISING
 
+FAR = 1e290
+"""Stands for infinity in float64 where a position must stay finite, with room for sums of it."""
+_FAR_IN_FLOAT32 = 1e32
+POSITION_ROUNDING = 4
+"""Epsilons of its terms by which a position may be off."""
+SLOPE_ROUNDING = 16
+"""The same for a slope or a residual, which is a sum of differences of positions."""
 GROUP = 6
 """So many tiles take each step together, which hides the latency of each one's."""
 SHORT_HORIZON = 16
@@ -70,8 +77,7 @@ def epsilon(like: Any) -> float:
 
 @inline
 def far(like: Any) -> float:
-    """Stands for infinity where a position must stay finite, with room for sums of it."""
-    return 1e32 if lanes_of(like) > LANES else 1e290
+    return _FAR_IN_FLOAT32 if lanes_of(like) > LANES else FAR
 
 
 @inline
