@@ -63,7 +63,10 @@ def maximise(rows: Rows, z: Tensor, tol: float, budget: int) -> tuple[Iterate, T
             break
         steps += is_running
         step = _newton_step(rows, now, is_running)
-        now, is_running = _line_search(rows, target, now, step, is_running)
+        if not any_on_host(is_running & (error > tol)) and _is_linear(rows, now, step):
+            now = _extrapolate(rows, now, step)
+        else:
+            now, is_running = _line_search(rows, target, now, step, is_running)
         last_error = error
     return now, steps
 
@@ -82,8 +85,22 @@ def _evaluate(rows: Rows, target: Tensor, y: Tensor) -> Iterate:
     if any_on_host(point.diagonal(0, 1, 2) < _GRADED * peak(spectrum.values)[:, None]):
         # The projection is also J W, which corrects the eigenvalues' errors to first order.
         point = spectrum.jacobian()(matrix)
-    point = point * rows.live
+    return _with_residuals(rows, y, spectrum, point * rows.live)
 
+
+def _is_linear(rows: Rows, now: Iterate, step: Tensor) -> bool:
+    """Whether the projection's second-order term along the step is rounding, in every sample."""
+    remainder = total(rows.transpose(step).square()) / now.spectrum.values.abs().amin(1)
+    return not any_on_host(~(remainder <= ROUNDING * now.point.diagonal(0, 1, 2).amin(1)))
+
+
+def _extrapolate(rows: Rows, now: Iterate, step: Tensor) -> Iterate:
+    """A last step needs no eigendecomposition of its own."""
+    move = now.spectrum.jacobian()(symmetric(rows.transpose(step)))
+    return _with_residuals(rows, now.y + step, now.spectrum, now.point - move)
+
+
+def _with_residuals(rows: Rows, y: Tensor, spectrum: Spectrum, point: Tensor) -> Iterate:
     values = rows.apply(point)
     is_at_upper = (y > 0) | ((y == 0) & (values > rows.upper)) | rows.is_equality
     is_active = is_at_upper | (y < 0) | (values < rows.lower)
