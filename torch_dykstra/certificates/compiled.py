@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..jit.compiler import inline
-from .tolerances import ROUNDING
+from .tolerances import LARGEST_MULTIPLIER, ROUNDING
 
 
 @inline
@@ -62,3 +62,9 @@ def proves_empty(gap: Any, terms: Any, precision: Any) -> Any:
 def stays_finite(value: Any) -> Any:
     """The test of a direct method, which is exact unless its data or its answer is not finite."""
     return value * 0 == 0
+
+
+@inline
+def is_credible(multiplier: Any, size: Any) -> Any:
+    """Whether a unit row's multiplier leaves stationarity a meaning. `size` is ‖x‖₁ + ‖z‖₁."""
+    return abs(multiplier) <= LARGEST_MULTIPLIER * size

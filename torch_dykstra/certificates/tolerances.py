@@ -12,3 +12,5 @@ EXACT = 64 * 2.0**-52
 """Of a sum, relative to its terms: what a few float64 operations leave, so the most to aim for."""
 LEAST_DESCENT = 1e-9
 """Of the terms of `qᵀ ray`: a slope below this may be the ray's own error, and proves nothing."""
+LARGEST_MULTIPLIER = 1e7
+"""Of a unit row, relative to `x` and `z`. Much beyond it, `ROUNDING` would excuse any `x`."""
