@@ -160,7 +160,7 @@ class Result:
         geometry = geometry_of(
             problem.map_tensors(lambda t: precise(t) if t.is_floating_point() else t).objective
         )
-        rest = -geometry.gradient(precise(x)) - problem.push(precise(self._multipliers))
+        rest = -geometry.gradient(precise(x)) - problem.transpose(precise(self._multipliers))
         return (
             rest if geometry.linear else rest.where((x.abs() > 1e-150) & ~geometry.pinned, 0)
         ).to(x)

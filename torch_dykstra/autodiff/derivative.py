@@ -133,7 +133,7 @@ def pull_back(
 
     problem = Problem.unflatten(layout, tensors)
     if _any(needs, [i for each in plan.numbered.limits() for i in each.set]):
-        force = precise(g) - _curvature(problem, x, v) - problem.push(precise(mu))
+        force = precise(g) - _curvature(problem, x, v) - problem.transpose(precise(mu))
         _pull_limits(plan.numbered, problem, force, active_limits, needs, pulled)
     _pull_rows(plan.numbered, problem, active_rows, mu, needs, pulled)
     if _any(needs, _matrices(plan.numbered)):

@@ -179,7 +179,7 @@ class Problem:
         pairs = zip(pieces, (*self.rows, *self.curved), strict=True)
         return [piece.reshape(each.shape(shape)) for piece, each in pairs]
 
-    def push(self, multipliers: Tensor) -> Tensor:
+    def transpose(self, multipliers: Tensor) -> Tensor:
         """`Lᵀ y`, over every constraint but the limits."""
         shape = (*multipliers.shape[:-1], *self.z.shape[-self.axes :])
         pairs = zip((*self.rows, *self.curved), self.split(multipliers), strict=True)

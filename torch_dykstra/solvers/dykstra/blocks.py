@@ -217,7 +217,10 @@ class ExactBlock(Block):
             self.problem,
             self._solve(self._lift(self.latest.x, -increment) + increment),
         )
-        self.active_limits, rest = found.active_limits, increment - problem.push(found.multipliers)
+        self.active_limits, rest = (
+            found.active_limits,
+            increment - problem.transpose(found.multipliers),
+        )
         forces = iter(limit_forces(problem, found.x, rest))
         parts = dict(
             zip(
