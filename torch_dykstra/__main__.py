@@ -30,7 +30,8 @@ class Check(NamedTuple):
 
 
 def _checks() -> Iterator[Check]:
-    box, rows = td.Box(-1, 1), torch.tensor([[1.0, 1.0], [1.0, -1.0]], dtype=torch.float64)
+    box = td.Box(-1, 1)
+    rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]], dtype=torch.float64)
     yield Check("rate limits", [[3], [-3]], [box, td.RateLimit(1)], [[0.5], [-0.5]])
     yield Check("one row and a box", [1, 0.5, -2], [td.Simplex()], [0.75, 0.25, 0])
     yield Check("l1 ball", [1, -0.5], [td.L1Ball()], [0.75, -0.25])
@@ -39,7 +40,8 @@ def _checks() -> Iterator[Check]:
     many = torch.block_diag(*[rows] * 8)
     yield Check("dense rows", [2] * 16, [box, td.Halfspaces(many, 1)], [0.5] * 16)
     yield Check("sparse rows", [2, 2], [box, td.Halfspaces(rows.to_sparse(), 1)], [0.5, 0.5])
-    marginals, entropy = [td.Simplex(), td.Simplex(dim=-2)], {"divergence": td.KL()}
+    marginals = [td.Simplex(), td.Simplex(dim=-2)]
+    entropy = {"divergence": td.KL()}
     yield Check("Sinkhorn", [[3, 1], [1, 3]], marginals, [[0.75, 0.25], [0.25, 0.75]], entropy)
     yield Check("rows under KL", [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5], entropy)
     wide = [td.Ball(10), td.Halfspaces(torch.eye(400).to_sparse(), 1)]
@@ -71,7 +73,8 @@ def _passes(check: Check) -> bool:
     slope = (direction * (project(z + 1e-4 * direction) - project(z))).sum() / 1e-4
     errors = []
     for dtype in (torch.float64, torch.float32):
-        point, along = z.to(dtype).clone().requires_grad_(), direction.to(dtype)
+        point = z.to(dtype).clone().requires_grad_()
+        along = direction.to(dtype)
         x = project(point)
         layer = td.DykstraProjection(*check.sets, **check.options)
         errors += [(layer(point) - x).abs().max() for _ in range(2)]  # A repeat takes a shortcut.
@@ -117,7 +120,9 @@ def _progress(total: int) -> Callable[[int, str], None]:
 def main(arguments: list[str] | None = None) -> int:
     argparse.ArgumentParser("python -m torch_dykstra", description=__doc__).parse_args(arguments)
     _describe()
-    NOTICE.given, checks, failures = True, list(_checks()), 0
+    NOTICE.given = True
+    checks = list(_checks())
+    failures = 0
     show = _progress(len(checks))
     for done, check in enumerate(checks):
         show(done, check.name)

@@ -118,7 +118,8 @@ class Mahalanobis(Divergence):
 
     def _span(self, z: Tensor, axes: int) -> int:
         """`Q` may span more axes than the sets do."""
-        shape, size = self.Q.shape, 1
+        shape = self.Q.shape
+        size = 1
         for span in range(1, z.ndim + 1):
             size = size * z.shape[-span]
             if (

@@ -54,10 +54,8 @@ class Result:
     def _of(call: Call, outcome: Outcome, dtype: torch.dtype) -> "Result":
         x, multipliers, _, _, status, cycles = outcome.solution
         result = Result(x.to(dtype), status.clone(), cycles.clone(), outcome.history)
-        result._evidence, result._multipliers = (
-            (call.snapshot(), x.detach().clone()),
-            multipliers.detach(),
-        )
+        result._evidence = (call.snapshot(), x.detach().clone())
+        result._multipliers = multipliers.detach()
         if outcome.forces is not None:
             result._known["forces"] = outcome.forces
         return result
@@ -121,10 +119,8 @@ class Result:
         return largest.masked_fill(self.status == int(Status.NOT_FINITE), math.nan)
 
     def _distance(self, call: Call, x: Tensor) -> Tensor:
-        divergence, x = (
-            Euclidean() if call.divergence is None else call.divergence,
-            self._returned(x),
-        )
+        divergence = Euclidean() if call.divergence is None else call.divergence
+        x = self._returned(x)
         distance = divergence._distance(x, call.z, self._axes())
         if call.linear is None:
             return distance
@@ -167,7 +163,8 @@ class Result:
 
     def _duals(self, call: Call, x: Tensor) -> tuple[Tensor, ...]:
         assert self._multipliers is not None
-        problem, duals = call.problem(), [torch.zeros_like(x) for _ in call.sets]
+        problem = call.problem()
+        duals = [torch.zeros_like(x) for _ in call.sets]
         for each, force in zip(problem.limits(), self._forces(), strict=True):
             duals[each.owner] = duals[each.owner] + force
         for each, y in zip(

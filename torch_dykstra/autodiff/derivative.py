@@ -67,7 +67,8 @@ def keeps_x(problem: Problem) -> bool:
 
 def keep(layout: Layout, inputs: Tensors, found: Solution, needs: Sequence[bool]) -> Tensors:
     """No more than `pull_back` needs, so that the caller may change the rest in place."""
-    plan, answer = plan_of(layout), (found.x, found.multipliers, found.status)
+    plan = plan_of(layout)
+    answer = (found.x, found.multipliers, found.status)
     if plan.lean is None:
         return (found.active_rows, found.active_limits, *inputs[: plan.tensors], *answer)
     kept = [found.active_rows, found.active_limits, *[inputs[i] for i in plan.maps]]
@@ -100,7 +101,8 @@ def pull_back(
     h: Tensor | None,
     needs: Sequence[bool],
 ) -> Gradients:
-    plan, (active_rows, active_limits, *rest) = plan_of(layout), kept
+    plan = plan_of(layout)
+    active_rows, active_limits, *rest = kept
     pulled: list[Any] = [None] * len(needs)
     if g is None and h is None:
         return pulled
@@ -125,7 +127,8 @@ def pull_back(
     else:
         *tensors, x, y, status = _detached_unless_nested(rest)
         if (sound := _sound(x, status)) is not None:
-            tensors, x = cleaned(tensors, sound), choose(sound, x, STAND_IN)
+            tensors = cleaned(tensors, sound)
+            x = choose(sound, x, STAND_IN)
             g, y = choose(sound, g, 0), choose(sound, y, 0)
         v, mu = adjoint(
             (layout, True, h is not None), [g, active_rows, active_limits, x, y, *tensors, *aims]
@@ -310,7 +313,8 @@ def _curved_parts(
 ) -> list[tuple[Tensor, Tensor, Tensor]]:
     """For each curved set, in the shape that it sees: `L x + b + κ y`, `κ` and `a`."""
     joined = (y, mu, torch.zeros_like(mu) if h is None else h)
-    parts, found = [problem.split(precise(each))[len(problem.rows) :] for each in joined], []
+    parts = [problem.split(precise(each))[len(problem.rows) :] for each in joined]
+    found = []
     for each, normal, pull, aim in zip(problem.curved, *parts, strict=True):
         size = x.abs() if each.map is None else each.map.abs().apply(x.abs())
         size = size if each.offset is None else size + each.offset.abs()
@@ -338,10 +342,13 @@ def pull_back_adjoint(
     needs: Sequence[bool],
 ) -> Gradients:
     """Primes mark the solution for the new gradients, `g` and `h`."""
-    (layout, has_point, has_h), (*inputs, v, mu) = spec, _detached_unless_nested(kept)
+    layout, has_point, has_h = spec
+    *inputs, v, mu = _detached_unless_nested(kept)
     if g is None and h is None:
         return [None] * len(needs)
-    g, plan, first = torch.zeros_like(v) if g is None else g, plan_of(layout), 5 if has_point else 3
+    g = torch.zeros_like(v) if g is None else g
+    plan = plan_of(layout)
+    first = 5 if has_point else 3
     _, _, problem, aims = adjoint_inputs(spec, inputs)
     shared = inputs[1 : first + plan.tensors]
     v_prime, mu_prime = adjoint(
@@ -351,16 +358,15 @@ def pull_back_adjoint(
     _pull_maps(plan.numbered, problem, ((mu, v_prime), (mu_prime, v)), needs[first:], on_problem)
     pulled = [v_prime, *[None] * (first - 1), *on_problem, *[mu_prime] * has_h]
     if has_point and True in needs[3 : first + plan.tensors]:
-        here, (x, y) = _widened(problem), (precise(t) for t in inputs[3:5])
+        here = _widened(problem)
+        x, y = (precise(t) for t in inputs[3:5])
         parts = _curved_parts(here, x, y, precise(v), mu, aims)
         primes = _curved_parts(here, x, y, precise(v_prime), mu_prime, h)
 
         def pairing(varied: Tensors) -> Tensor:
             """`κ a' · J a - v' · H v`."""
-            there, (x, y) = (
-                _widened(Problem.unflatten(layout, varied[2:])),
-                map(precise, varied[:2]),
-            )
+            there = _widened(Problem.unflatten(layout, varied[2:]))
+            x, y = map(precise, varied[:2])
             total = -(v_prime * _curvature(there, x, v)).sum()
             moved = there.split(y)[len(there.rows) :]
             for each, normal, (w, kappa, a), (*_, a_prime) in zip(

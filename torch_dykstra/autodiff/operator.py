@@ -60,7 +60,8 @@ def solve(
     solution = Solution(x, *outputs[1:6])
     if not options.wants_cycles(history):
         return Outcome(solution, None, None)
-    forces, rank = outputs[6 : len(outputs) - 4 * history], x.ndim - problem.axes
+    forces = outputs[6 : len(outputs) - 4 * history]
+    rank = x.ndim - problem.axes
     records = History(*[t.detach().movedim(rank, 0) for t in outputs[-4:]]) if history else None
     return Outcome(solution, [force.detach() for force in forces], records)
 
@@ -86,11 +87,13 @@ def _options(values: tuple[Any, ...]) -> Options:
 def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
     """Outputs: a `Solution`; then, if cycles ran, the forces and any history."""
     layout, values, starts, history = spec
-    options, given = _options(values), Problem.unflatten(layout, inputs)
+    options = _options(values)
+    given = Problem.unflatten(layout, inputs)
     z = given.z
     if not z.numel():
         return _empty(given, options, history)
-    problem, batch = given.with_one_batch_axis(), z.shape[: -given.axes]
+    problem = given.with_one_batch_axis()
+    batch = z.shape[: -given.axes]
     is_rounded = None if problem.plain else check_convex(problem.objective)
     start = [_flat(each, batch) for each in inputs[len(inputs) - starts :]]
     settings = Settings(
@@ -138,7 +141,8 @@ def _unflat(tensor: Tensor, batch: Sequence[int]) -> Tensor:
 def _allocate(problem: Problem, cycling: bool) -> list[Tensor]:
     z = problem.z
     batch = z.shape[: -problem.axes]
-    rows, limits = (*batch, sum(problem.sizes())), len(problem.limits()) if cycling else 0
+    rows = (*batch, sum(problem.sizes()))
+    limits = len(problem.limits()) if cycling else 0
     return [
         *(z.new_empty(shape) for shape in (z.shape, rows)),
         *(z.new_empty(shape, dtype=torch.int8) for shape in (rows, z.shape)),
@@ -148,7 +152,8 @@ def _allocate(problem: Problem, cycling: bool) -> list[Tensor]:
 
 
 def _empty(problem: Problem, options: Options, history: bool) -> list[Tensor]:
-    z, outputs = problem.z, [t.zero_() for t in _allocate(problem, options.wants_cycles(history))]
+    z = problem.z
+    outputs = [t.zero_() for t in _allocate(problem, options.wants_cycles(history))]
     outputs[0] = z.clone(memory_format=torch.contiguous_format)
     outputs[4] += int(Status.FEASIBLE if options.method == "map" else Status.CONVERGED)
     batch, sample = z.shape[: -problem.axes], z.shape[-problem.axes :]
@@ -211,11 +216,9 @@ class _Adjoint(Routine):
                 active, problem, h = _broadcast(g, active, problem, h)
             if len(batch) != 1:
                 active = ActiveSet(*[t if t is None else _flat(t, batch) for t in active])  # type: ignore[arg-type]
-                problem, g, h = (
-                    problem.with_one_batch_axis(),
-                    _flat(g, batch),
-                    h if h is None else _flat(h, batch),
-                )
+                problem = problem.with_one_batch_axis()
+                g = _flat(g, batch)
+                h = h if h is None else _flat(h, batch)
             v, mu, unsolved = table.adjoint(problem.without_empty_rows(), active, g, h)
         if unsolved is not None and h is None and any_on_host(unsolved):
             _warn_inexact(unsolved)

@@ -120,7 +120,8 @@ class _Report(Routine):
     def compute(self, spec: Spec, inputs: Tensors) -> Tensors:
         x, status, cycles = inputs
         if needs_report(status):
-            (on_failure, _, own), options = spec[0].partition(" "), Options(*spec[1:])
+            on_failure, _, own = spec[0].partition(" ")
+            options = Options(*spec[1:])
             report(Result(x.clone(), status.clone(), cycles.clone()), options, on_failure, own)
         return [torch.zeros_like(status, dtype=torch.int8, memory_format=torch.contiguous_format)]
 

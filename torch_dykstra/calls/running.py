@@ -23,7 +23,8 @@ from .call import Call
 
 def point(call: Call, options: Options, dtype: torch.dtype) -> Tensor:
     """The answer alone. A failure raises by default."""
-    outcome, on_failure = _run(call, options, dtype, None, False), options.on_failure or "raise"
+    outcome = _run(call, options, dtype, None, False)
+    on_failure = options.on_failure or "raise"
     x, _, _, _, status, cycles = outcome.solution
     x = x if x.dtype == dtype else x.to(dtype)
     if on_failure != "ignore":
@@ -56,7 +57,8 @@ def _run(
     call: Call, options: Options, dtype: torch.dtype, warm_start: Result | None, history: bool
 ) -> Outcome:
     options.check_order(len(call.sets))
-    z, own = call.z, _user_written(call)
+    z = call.z
+    own = _user_written(call)
     if (own or history) and is_traced(z):
         cause = f"the user-written {type(own[0]).__name__}" if own else "history=True"
         message = (
@@ -116,7 +118,8 @@ def _start(
         raise ValueError(
             "warm_start does not apply to method='map', whose answer depends on where it starts"
         )
-    before, multipliers = earlier._evidence[0], earlier._multipliers
+    before = earlier._evidence[0]
+    multipliers = earlier._multipliers
     for old, new in zip(before.sets, call.sets, strict=False):
         if old._class() is not new._class() or old._span(before.z) != new._span(call.z):
             raise ValueError(

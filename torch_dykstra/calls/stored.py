@@ -50,7 +50,8 @@ def _project_polyhedron(spec: Spec, inputs: Tensors) -> Tensors:
 def _polyhedron(layout: Spec, tensors: Iterator[Tensor], z: Tensor) -> list[Constraint]:
     present, blocks = layout
     slots: Iterator[Any] = iter([next(tensors) if filled else None for filled in present])
-    box, rates = Interval(*islice(slots, 2)), Rates(*islice(slots, 3))
+    box = Interval(*islice(slots, 2))
+    rates = Rates(*islice(slots, 3))
     constraints = [Constraint(limit) for limit in (box, rates) if limit[0] is not None]
     for height, axis, span in blocks:
         matrix, lower, upper, indices = islice(slots, 4)
@@ -67,14 +68,18 @@ def _cycles(spec: Spec, inputs: Tensors) -> Tensors:
 
     Outputs: x, two that only the old backward pass read, the status, the cycles, and the duals.
     """
-    ((pieces, _), values, _), z, tensors = spec, inputs[0], iter(inputs[1:])
+    (pieces, _), values, _ = spec
+    z = inputs[0]
+    tensors = iter(inputs[1:])
     *sets, divergence = [
         _module(kind, detail, [*islice(tensors, count)], z) for kind, detail, count in pieces
     ]
     if values[0] == "auto" and isinstance(divergence, KL) and _is_transport(sets):
         # A constant can move from one set's duals to the other's. This method picked it.
         values = ("accelerated", *values[1:])
-    call, options, duals = Call(z, tuple(sets), divergence), Options(*values), [*tensors]
+    call = Call(z, tuple(sets), divergence)
+    options = Options(*values)
+    duals = [*tensors]
     start = _start(call, duals, options.wants_cycles(False)) if duals else ()
     result = Result._of(call, operator.solve(call.problem(), options, start), z.dtype)
     unread = z.new_empty(0)
@@ -107,7 +112,9 @@ def _module(kind: str, detail: Any, tensors: Tensors, z: Tensor) -> Any:
 
 def _start(call: Call, duals: Sequence[Tensor], with_forces: bool) -> list[Tensor]:
     """The multipliers, and perhaps the limits' increments, that make up these duals."""
-    problem, rest, found = call.problem(), list(duals), []
+    problem = call.problem()
+    rest = list(duals)
+    found = []
     batch = call.z.shape[: -problem.axes]
     for each in (*problem.rows, *problem.curved):
         y = duals[each.owner]

@@ -47,7 +47,8 @@ def narrowed(x: Tensor, status: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _is_spoilt(problem: Problem) -> Tensor:
     """Where the data hold NaN, an infinity that is no bound or mask, or a `z` off the domain."""
-    z, (_, tensors) = problem.z, problem.flatten()
+    z = problem.z
+    _, tensors = problem.flatten()
     limits = [t for each in problem.constraints if type(each.set) is not Opaque for t in each.set]
     limits += [t for each in problem.user_written() for t in each.tensors]
     is_mask = (z == -math.inf) & (problem.objective.kind == LOGITS)

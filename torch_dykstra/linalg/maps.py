@@ -132,7 +132,8 @@ class LinearMap(NamedTuple):
         """The matrix as `(..., m, n)`."""
         if self.indices is None:
             return self.matrix
-        places, height = self.indices[0] * width + self.indices[1], self.count_rows()
+        places = self.indices[0] * width + self.indices[1]
+        height = self.count_rows()
         return _add_at(places, self.matrix, height * width).unflatten(-1, (height, width))
 
     def coalesced(self, width: int) -> "LinearMap":
@@ -154,7 +155,8 @@ def differences(size: int, lag: int, like: Tensor, span: int = 1, first: int = 0
     """The rows `x[i] - x[i - lag]` for `i` from `first` on, where `x` is 0 before its start."""
     later = torch.arange(first, max(size, first), device=like.device)
     earlier = torch.arange(max(size - lag, 0), device=like.device)
-    rows, columns = torch.cat([later, earlier + lag]) - first, torch.cat([later, earlier])
+    rows = torch.cat([later, earlier + lag]) - first
+    columns = torch.cat([later, earlier])
     entries = torch.cat([like.new_ones(later.shape), -like.new_ones(earlier.shape)])
     return LinearMap(entries, torch.stack([rows, columns]), max(size - first, 0), -span, span)
 

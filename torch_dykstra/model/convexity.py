@@ -78,7 +78,8 @@ def _floored(diagonal: Tensor, margin: Tensor | float) -> Tensor:
 
 def _is_indefinite(hessian: LinearMap, margin: Tensor | float) -> Tensor:
     """For each matrix: beyond `margin`, once its diagonal is 1. One with NaN is data, so is not."""
-    size, entries = hessian.height, hessian.matrix.detach()
+    size = hessian.height
+    entries = hessian.matrix.detach()
     hessian = hessian.with_entries(entries.double().nan_to_num(0.0, 0.0, 0.0))
     scales = _floored(hessian.diagonal(), margin).clamp(min=1e-300).rsqrt()
     if hessian.indices is None:
@@ -101,7 +102,8 @@ def _have_positive_pivots(matrix: LinearMap, shift: Tensor | float) -> list[bool
     """Of sparse symmetric matrices, with `shift` added to their diagonals."""
     assert matrix.indices is not None
     row, column = array(matrix.indices.cpu())
-    below, count = row > column, matrix.matrix.shape[:-1].numel()
+    below = row > column
+    count = matrix.matrix.shape[:-1].numel()
     diagonals = array((matrix.diagonal() + shift).cpu()).reshape(count, matrix.height)
     pattern = symbolic.analyse(row[below], column[below], matrix.height)
     entries = array(matrix.matrix.cpu()).reshape(count, len(row))[:, below]

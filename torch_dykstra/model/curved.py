@@ -15,7 +15,9 @@ class Curved:
     def __init__(self, constraint: Constraint, shape: Sequence[int]) -> None:
         """`shape` is that of `x`, with one batch axis."""
         convex = constraint.set
-        self.constraint, self.module, self.sample = constraint, convex.module(), tuple(shape[1:])
+        self.constraint = constraint
+        self.module = convex.module()
+        self.sample = tuple(shape[1:])
         self.rows = constraint.shape(shape)[1:]
         seen = self.rows if constraint.map is None else (*self.rows[:-1], *convex.view)
         self.size = math.prod(self.rows)
@@ -61,7 +63,8 @@ class Curved:
         """The same, by finite differences if autograd cannot follow the set."""
         if self.is_differentiable(w):
             return self.jacobian(w)
-        point, size = self.project(w), 1e-7 * self.largest(w)
+        point = self.project(w)
+        size = 1e-7 * self.largest(w)
 
         def product(vectors: Tensor) -> Tensor:
             step = (size / self.largest(vectors)).nan_to_num(1.0, 1.0).clamp(min=1e-30)
@@ -100,7 +103,8 @@ class Product:
     """Several curved constraints as one, over their joined rows."""
 
     def __init__(self, sets: Sequence[Curved]) -> None:
-        self.sets, self.sizes = sets, [each.size for each in sets]
+        self.sets = sets
+        self.sizes = [each.size for each in sets]
         self.size = sum(self.sizes)
 
     def apply(self, x: Tensor, change: Any = None) -> Tensor:

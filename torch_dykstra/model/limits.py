@@ -54,7 +54,8 @@ def divide(force: Tensor, active_limits: Tensor) -> tuple[Tensor, Tensor]:
     """The parts of a force that each step's bound, and its link to the step before, carry."""
     runs = Runs.of(active_limits)
     step = torch.arange(active_limits.shape[-2], device=active_limits.device)[:, None]
-    total, prefix = runs.total(force), force.cumsum(-2)
+    total = runs.total(force)
+    prefix = force.cumsum(-2)
     onward = prefix.gather(-2, runs.last) - prefix + force
     on_bounds = torch.where(step == runs.anchor, total, 0)
     return on_bounds, torch.where(step <= runs.anchor, onward - total, onward)
@@ -62,7 +63,8 @@ def divide(force: Tensor, active_limits: Tensor) -> tuple[Tensor, Tensor]:
 
 def among_bounds(problem: Problem, on_bounds: Tensor, at_upper: Tensor) -> list[Tensor]:
     """Each box's part of a force. Of those that are tightest, the first takes it."""
-    (lower, upper), parts = problem.box(), []
+    lower, upper = problem.box()
+    parts = []
     for each in problem.bounds[:-1]:
         own = torch.where(at_upper, _equal(each.upper, upper), _equal(each.lower, lower))
         parts.append(on_bounds * own)

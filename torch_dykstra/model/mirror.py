@@ -21,14 +21,17 @@ class Geometry:
     linear = True
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.weights, self.hessian = objective, objective.weights, objective.hessian
+        self.objective = objective
+        self.weights = objective.weights
+        self.hessian = objective.hessian
         self.plain = self.weights is None and self.hessian is None
         self.pinned = objective.z.new_zeros((), dtype=torch.bool)
         """The entries of `z` on the edge of the domain, which stay there."""
 
     @cached_property
     def start(self) -> Tensor:
-        start, linear = self.lift(self.objective.z), self.objective.linear
+        start = self.lift(self.objective.z)
+        linear = self.objective.linear
         return start if linear is None else start - linear
 
     def lift(self, x: Tensor) -> Tensor:
@@ -47,7 +50,8 @@ class Geometry:
         return cholesky_ex(self.hessian.dense(self.hessian.height)).L
 
     def gradient(self, x: Tensor) -> Tensor:
-        gradient, linear = self.lift(x - self.objective.z), self.objective.linear
+        gradient = self.lift(x - self.objective.z)
+        linear = self.objective.linear
         return gradient if linear is None else gradient + linear
 
     def terms(self, x: Tensor) -> Tensor:
@@ -113,7 +117,8 @@ class Mirror(Geometry):
     def __init__(self, objective: Objective) -> None:
         assert objective.divergence is not None
         z, (_, _, _, view, batch) = objective.z, objective.divergence
-        self.objective, self.divergence = objective, objective.divergence.module()
+        self.objective = objective
+        self.divergence = objective.divergence.module()
         self.shape = z.shape if batch is None else (*batch, *(view or z.shape[1:]))
         self.pinned = self.lift(z.detach()).isinf() & z.isfinite()
         self.edge = z.detach()
@@ -200,9 +205,12 @@ class Entropy(Mirror):
     """The geometry of `KL`, where `u = log x`. It never needs `exp(z)`, which may overflow."""
 
     def __init__(self, objective: Objective) -> None:
-        z, logits = objective.z, objective.kind == LOGITS
-        self.objective, self.pinned = objective, z == (-math.inf if logits else 0)
-        self.edge, self.interior = z.new_zeros(()), z.new_full((), STAND_IN)
+        z = objective.z
+        logits = objective.kind == LOGITS
+        self.objective = objective
+        self.pinned = z == (-math.inf if logits else 0)
+        self.edge = z.new_zeros(())
+        self.interior = z.new_full((), STAND_IN)
         free = z.masked_fill(self.pinned, STAND_IN)
         self.start = free if logits else free.log()
 

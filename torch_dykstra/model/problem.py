@@ -85,7 +85,8 @@ class Constraint(NamedTuple):
         """A rate limit as one sparse row for each entry of `x`. Anything else stays as it is."""
         if type(self.set) is not Rates:
             return self
-        (rise, fall, previous), (steps, width) = self.set, x.shape[-2:]
+        rise, fall, previous = self.set
+        steps, width = x.shape[-2:]
         links = differences(static(steps * width), static(width), x, span=2)
         if rise is None:  # The adjoint has no use for the limits.
             return Constraint(Interval(None, None), links, None, self.owner)
@@ -174,7 +175,8 @@ class Problem:
 
     def split(self, joined: Tensor) -> list[Tensor]:
         """Values for all of those multipliers, as a tensor for each constraint."""
-        shape, sizes = (*joined.shape[:-1], *self.z.shape[-self.axes :]), self.sizes()
+        shape = (*joined.shape[:-1], *self.z.shape[-self.axes :])
+        sizes = self.sizes()
         pieces = joined.split(sizes, -1) if len(sizes) > 1 else [joined] * len(sizes)
         pairs = zip(pieces, (*self.rows, *self.curved), strict=True)
         return [piece.reshape(each.shape(shape)) for piece, each in pairs]
@@ -224,10 +226,12 @@ class Problem:
     @staticmethod
     def unflatten(layout: Layout, tensors: Sequence[Any]) -> "Problem":
         """The inverse of `flatten`. Tensors beyond those of the layout are ignored."""
-        (axes, (kind, hessian, divergence), parts, present), supply = layout, iter(tensors)
+        axes, (kind, hessian, divergence), parts, present = layout
+        supply = iter(tensors)
         slots: Iterator[Any] = iter([next(supply) if filled else None for filled in present])
         z, weights, linear = next(slots), next(slots), next(slots)
-        hessian, divergence = _make_map(hessian, slots), divergence and _make_set(divergence, slots)
+        hessian = _make_map(hessian, slots)
+        divergence = divergence and _make_set(divergence, slots)
         constraints = [
             Constraint(_make_set(convex, slots), _make_map(matrix, slots), next(slots), owner)
             for convex, matrix, owner in parts
@@ -282,7 +286,8 @@ class Problem:
 
     def select(self, samples: Tensor) -> "Problem":
         """Some of the samples of a problem that has one batch axis, and no user's module."""
-        (layout, tensors), count = self.flatten(), len(self.z)
+        layout, tensors = self.flatten()
+        count = len(self.z)
         pairs = zip(tensors, self.ranks(), strict=True)
         chosen = [
             t.index_select(0, samples) if t.ndim == rank and len(t) == count else t

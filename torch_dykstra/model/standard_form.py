@@ -36,7 +36,8 @@ class StandardForm(NamedTuple):
 
 def stack(problem: Problem, matrix: LinearMap | None = None) -> StandardForm:
     """The problem must have one batch axis. `matrix` is its stacked rows, if they are at hand."""
-    z, box = problem.z, problem.box()
+    z = problem.z
+    box = problem.box()
     lower, upper = spread(box.lower, z, -math.inf), spread(box.upper, z, math.inf)
     curved = [Curved(each, z.shape) for each in problem.double().curved] if problem.curved else []
     rows = matrix or stack_matrices(problem), *stack_intervals(problem)
@@ -68,14 +69,17 @@ def stack_objective(problem: Problem) -> Objective:
 
 def stack_intervals(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """The rows' lower and upper bounds, less their offsets, and the offsets' magnitudes."""
-    z, blocks = problem.z, []
+    z = problem.z
+    blocks = []
     for each in problem.rows:
         shape = each.shape(z.shape[1:])
         lower = spread(each.set.lower, z, -math.inf, shape)
         upper = spread(each.set.upper, z, math.inf, shape)
         offset = spread(each.offset, z, 0.0, shape)
         if each.offset is not None:
-            lower, upper, offset = lower - offset, upper - offset, offset.abs()
+            lower = lower - offset
+            upper = upper - offset
+            offset = offset.abs()
         blocks.append((lower, upper, offset))
     if not blocks:
         return (z.new_zeros(1, 0, dtype=torch.float64),) * 3
@@ -88,7 +92,8 @@ def stack_matrices(problem: Problem, maps: Sequence[LinearMap] | None = None) ->
 
     It is dense only if every block is dense and spans the sample, and there is no rate limit.
     """
-    z, maps = problem.z, [each.map for each in problem.rows] if maps is None else maps
+    z = problem.z
+    maps = [each.map for each in problem.rows] if maps is None else maps
     batch, sample = z.shape[:1], z.shape[1:]
     if not maps:
         return LinearMap(z.new_zeros(1, 0, math.prod(sample), dtype=torch.float64))
@@ -97,7 +102,9 @@ def stack_matrices(problem: Problem, maps: Sequence[LinearMap] | None = None) ->
         height = sum(each.height for each in maps)
         check_memory(max(len(each) for each in matrices), height, math.prod(sample))
         return LinearMap(concatenate([each.double() for each in matrices]).contiguous())
-    values, indices, height = [], [], 0
+    values = []
+    indices = []
+    height = 0
     for each in maps:
         own, row, column = _entries(each, batch, sample)
         values.append(own.double())
@@ -115,10 +122,12 @@ def _entries(block: LinearMap, batch: Sequence[int], sample: Sequence[int]) -> t
         row, column = (matrix != 0).flatten(0, -3).any(0).nonzero().unbind(1)
         values = matrix[..., row, column]
     else:
-        values, (row, column) = per_sample(block.matrix, batch, len(places) + 1), block.indices
+        values = per_sample(block.matrix, batch, len(places) + 1)
+        row, column = block.indices
     if not places:
         return values, row, column
-    count, device = math.prod(places), values.device
+    count = math.prod(places)
+    device = values.device
     variables = block.columns(torch.arange(math.prod(sample), device=device).view(sample))
     rows = torch.arange(count, device=device)[:, None] * block.height + row
     values = values.expand(-1, *places, -1).flatten(1)

@@ -33,7 +33,8 @@ def curvature_of(
 
     held = Hessian(hessian)
     axes = held._span(q, axes)
-    symmetric, size = held._objective(q, axes).hessian, q.shape[-axes:].numel()
+    symmetric = held._objective(q, axes).hessian
+    size = q.shape[-axes:].numel()
     assert symmetric is not None
     matrix = symmetric.dense(size).to(q)
     finite = matrix.isfinite().flatten(-2).all(-1)

@@ -105,7 +105,8 @@ def fast_gradient(
     q, dtype = _read(linear, sets, options)
     if "warm_start" in options:
         raise TypeError("fast_gradient has no warm_start; pass the last answer as start=result.x")
-    chosen, budget = parse({**options, "tol": tol}), checked_count("max_steps", max_steps)
+    chosen = parse({**options, "tol": tol})
+    budget = checked_count("max_steps", max_steps)
     _check_steps(chosen, len(sets))
     # The loop reads its own progress, so a compiler could only break it into pieces.
     run = _iterate_eagerly if torch.compiler.is_dynamo_compiling() else _iterate
@@ -137,14 +138,16 @@ def _iterate(
     max_steps: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`call` holds the sets, and has the linear term for its point."""
-    problem, unrolled = call.problem(), options.gradient == "unrolled"
+    problem = call.problem()
+    unrolled = options.gradient == "unrolled"
     if problem.user_written():
         check_tensors_are_known(problem)
     curvature, q = curvature_of(hessian, eigenvalues, call.z, problem.axes)
     loop = FastGradient(curvature, options.tolerance(q.dtype), max_steps)
     # Each projection keeps its implicit derivative: warm-started cycles are too few to unroll.
     inner = replace(options, tol=loop.projection_tol(), gradient="exact", on_failure=None)
-    project, offset = _WarmProjection(problem, inner, curvature.axes), -loop.rate * q
+    project = _WarmProjection(problem, inner, curvature.axes)
+    offset = -loop.rate * q
     first = torch.zeros_like(q) if start is None else _first_iterate(start, q)
     with torch.set_grad_enabled(unrolled and torch.is_grad_enabled()):
         x, status, steps = loop.run(project, first, offset)
@@ -161,7 +164,9 @@ class _WarmProjection:
     """The projection onto a problem's constraints, each time from the last one's multipliers."""
 
     def __init__(self, problem: Problem, options: Options, axes: int) -> None:
-        self.problem, self.options, self.joined = problem, options, axes - problem.axes
+        self.problem = problem
+        self.options = options
+        self.joined = axes - problem.axes
         self.start: Sequence[Tensor] = ()
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,8 @@ def backend(name: str) -> Iterator[None]:
     `TRITON_INTERPRET=1` they run on CPU tensors. `TORCH_DYKSTRA_BACKEND` sets the choice at import.
     """
     global _current
-    before, _current = _current, _checked(name, "the back end")
+    before = _current
+    _current = _checked(name, "the back end")
     try:
         yield
     finally:

@@ -47,7 +47,8 @@ def viewer(like: Tensor) -> Callable[[Tensor], ndarray]:
 
     The arrays are contiguous, and have its shape. They keep no tensor alive.
     """
-    shape, dtype = tuple(like.shape), array(like).dtype
+    shape = tuple(like.shape)
+    dtype = array(like).dtype
 
     def view(tensor: Tensor) -> ndarray:
         if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):

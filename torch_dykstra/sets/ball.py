@@ -25,7 +25,8 @@ class Ball(ConvexSet):
         self._hold("center", center, "center")
 
     def project(self, z: Tensor) -> Tensor:
-        radius, center = self.radius.to(z).unsqueeze(-1), self.center.to(z)
+        radius = self.radius.to(z).unsqueeze(-1)
+        center = self.center.to(z)
         offset = z - center
         distance = length(offset)
         inside = (distance <= radius) & (radius > 0)
@@ -42,7 +43,8 @@ class Ball(ConvexSet):
         return self.center.to(like).abs().expand_as(like)
 
     def _enclosure(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        radius, center = self.radius.to(lower).unsqueeze(-1), self.center.to(lower)
+        radius = self.radius.to(lower).unsqueeze(-1)
+        center = self.center.to(lower)
         return lower.fmax(center - radius), upper.fmin(center + radius)
 
     def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:

@@ -31,8 +31,11 @@ class SecondOrderCone(ConvexSet):
             self._hold("slope", slope, "SecondOrderCone's slope")
 
     def project(self, z: Tensor) -> Tensor:
-        slope, height, base = self._slope(z), z[..., :1], z[..., 1:]
-        radius, weight = length(base), 1 / (1 + slope * slope)
+        slope = self._slope(z)
+        height = z[..., :1]
+        base = z[..., 1:]
+        radius = length(base)
+        weight = 1 / (1 + slope * slope)
         level = weight * height + (weight * slope) * radius
         level = torch.where(level * slope < 0, 0, level)
         direction = base / radius.masked_fill(radius == 0, 1)
@@ -46,7 +49,8 @@ class SecondOrderCone(ConvexSet):
         return z.new_ones(()) if self.slope is None else self.slope.to(z).unsqueeze(-1)
 
     def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:
-        slope, height = self._slope(w), w[..., :1]
+        slope = self._slope(w)
+        height = w[..., :1]
         return height.minimum((slope * height - length(w[..., 1:])) / (1 + slope * slope).sqrt())
 
     def _inward(self, w: Tensor, reach: Tensor) -> Tensor:

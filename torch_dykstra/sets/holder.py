@@ -56,7 +56,9 @@ class TensorHolder(nn.Module):
             super().__setattr__(name, value)
 
     def _note_assignment(self, name: str, value: Any) -> None:
-        state, given, is_listed = self.__dict__, self._given, name in self._listed
+        state = self.__dict__
+        given = self._given
+        is_listed = name in self._listed
         for notes in ("_given", "_infinities", "_displaced"):  # They describe what is replaced.
             if name in getattr(self, notes):
                 state[notes] = {k: v for k, v in state[notes].items() if k != name}
@@ -71,11 +73,13 @@ class TensorHolder(nn.Module):
     def _trust_assignments(self) -> None:
         """After a state dict is loaded, they have values."""
         if self._displaced:
-            self._displaced, self._suspect = {}, frozenset()
+            self._displaced = {}
+            self._suspect = frozenset()
 
     def _put_back(self, name: str) -> None:
         """Fill a new tensor, since the one that was assigned may be the caller's."""
-        former, assigned = self._displaced[name], getattr(self, name)
+        former = self._displaced[name]
+        assigned = getattr(self, name)
         fresh = torch.empty_like(assigned)
         if isinstance(assigned, nn.Parameter):
             fresh = nn.Parameter(fresh, assigned.requires_grad)

@@ -35,7 +35,8 @@ def checked_copy(indices: Tensor, shape: Sequence[int], count: int, label: str) 
             f"but are {indices.dtype} of shape {tuple(indices.shape)}"
         )
     copy = indices.clone(memory_format=torch.contiguous_format)
-    places, (height, width) = array(copy if copy.is_cpu else copy.cpu()), shape
+    places = array(copy if copy.is_cpu else copy.cpu())
+    height, width = shape
     # Unsigned, a negative index is too large.
     last_row, last_column = places.view(np.uint64).max(1, initial=0).tolist()
     if count and (last_row >= height or last_column >= width):
@@ -58,7 +59,8 @@ def check_compressed(matrix: Tensor, label: str) -> None:
     """Torch writes wherever the pointers of a compressed matrix lead, and does not check them."""
     by_row = matrix.layout in (torch.sparse_csr, torch.sparse_bsr)
     starts = (matrix.crow_indices() if by_row else matrix.ccol_indices()).cpu()
-    others, values = matrix.col_indices() if by_row else matrix.row_indices(), matrix.values()
+    others = matrix.col_indices() if by_row else matrix.row_indices()
+    values = matrix.values()
     count = len(values)
     ends = starts[:1].tolist() + starts[-1:].tolist()
     if len(others) != count or ends != [0, count] or (starts[1:] < starts[:-1]).any():

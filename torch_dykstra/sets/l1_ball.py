@@ -25,7 +25,8 @@ class L1Ball(ConvexSet):
         self._hold("center", center, "L1Ball's center")
 
     def project(self, z: Tensor) -> Tensor:
-        radius, center = self.radius.to(z).unsqueeze(-1), self.center.to(z)
+        radius = self.radius.to(z).unsqueeze(-1)
+        center = self.center.to(z)
         offset = z - center
         if z.shape[-1] == 0:
             return z.clone()
@@ -49,5 +50,6 @@ class L1Ball(ConvexSet):
         return self.center.to(like).abs().expand_as(like)
 
     def _enclosure(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        radius, center = self.radius.to(lower).unsqueeze(-1), self.center.to(lower)
+        radius = self.radius.to(lower).unsqueeze(-1)
+        center = self.center.to(lower)
         return lower.fmax(center - radius), upper.fmin(center + radius)

@@ -51,7 +51,8 @@ class MappedSet(CompositeSet):
 
     def _check(self, z: Tensor) -> None:
         shape = self.A.shape
-        leading, width = z.shape[: -self.ndim], math.prod(z.shape[-self.ndim :])
+        leading = z.shape[: -self.ndim]
+        width = math.prod(z.shape[-self.ndim :])
         if shape[-1] != width or not fits(shape[:-2], leading):
             raise ValueError(
                 f"{self._whose()} A has shape {tuple(shape)}, but with z of shape "

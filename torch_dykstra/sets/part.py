@@ -20,7 +20,8 @@ class Part(CompositeSet):
     def __init__(self, set: ConvexSet, index: slice | Sequence[int]) -> None:
         super().__init__()
         check_set(set, "Part's set")
-        self.set, self.index = set, _checked_index(index)
+        self.set = set
+        self.index = _checked_index(index)
 
     def extra_repr(self) -> str:
         return f"index={self.index}"
@@ -65,7 +66,8 @@ class Part(CompositeSet):
 
     def _widened(self, inner: Constraint, places: Tensor, z: Tensor) -> Constraint:
         """A constraint on the part, as one on the whole, which leaves the other entries free."""
-        (convex, matrix, offset, _), width = inner, z.shape[-1]
+        convex, matrix, offset, _ = inner
+        width = z.shape[-1]
         if matrix is None and type(convex) is Opaque:
             span = self._span(z)
             view = (*[static(size) for size in z.shape[z.ndim - span : -1]], static(len(places)))
@@ -85,7 +87,9 @@ class Part(CompositeSet):
             lower = _scattered(convex.lower, places, width, -math.inf, axis)
             upper = _scattered(convex.upper, places, width, math.inf, axis)
             return Constraint(Interval(lower, upper), matrix and matrix.with_entries(matrix.matrix))
-        columns, entries, indices = _columns(places, z, matrix.span), matrix.matrix, matrix.indices
+        columns = _columns(places, z, matrix.span)
+        entries = matrix.matrix
+        indices = matrix.indices
         if indices is None:
             entries = _scattered(entries, columns, math.prod(z.shape[matrix.axis :]), 0.0)
         else:

@@ -37,7 +37,8 @@ class Preimage(MappedSet):
     ) -> None:
         check_set(set, "Preimage's set")
         super().__init__(A, ndim, b=b)
-        self.set, self.shape = set, None if shape is None else _checked_shape(shape, self.A.shape)
+        self.set = set
+        self.shape = None if shape is None else _checked_shape(shape, self.A.shape)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (f", shape={self.shape}" if self.shape else "")
@@ -62,12 +63,15 @@ class Preimage(MappedSet):
         return self.ndim + self._view_axes(z) - len(self.shape or (0,))
 
     def _constraints(self, z: Tensor) -> list[Constraint]:
-        image, span = self._image(z), self._span(z)
+        image = self._image(z)
+        span = self._span(z)
         try:
             inner = self.set._lowered(image)
         except ValueError as error:
             raise ValueError(f"on Preimage's A x + b, {error}") from None
-        matrix, offset, view = self._map(z), self._held("b", z), image.shape[z.ndim - span :]
+        matrix = self._map(z)
+        offset = self._held("b", z)
+        view = image.shape[z.ndim - span :]
         if span > self.ndim:
             lines = z.shape[-span : -self.ndim]
             offset = flattened(offset, (*lines, matrix.count_rows()))
@@ -79,7 +83,8 @@ def _composed(
     inner: Constraint, matrix: LinearMap, offset: Tensor, view: Sequence[int], z: Tensor
 ) -> Constraint:
     """The constraint `inner` on `A x + b`, whose last axis it sees as `view`."""
-    convex, rows = inner.set, inner.shape(view)
+    convex = inner.set
+    rows = inner.shape(view)
     if inner.map is not None:
         # The columns of A take a leading axis, and the inner map then acts on each.
         dense = precise(matrix.dense(math.prod(z.shape[matrix.axis :])))
@@ -100,7 +105,8 @@ def _composed(
 
 def _block_diagonal(matrix: LinearMap, lines: Sequence[int], width: int) -> LinearMap:
     """The map on more axes, before its own, along which it repeats."""
-    span, count = matrix.span + len(lines), math.prod(lines)
+    span = matrix.span + len(lines)
+    count = math.prod(lines)
     dense = matrix.dense(width)
     blocks = dense.expand(*dense.shape[: -2 - len(lines)], *lines, *dense.shape[-2:])
     blocks = blocks.flatten(-2 - len(lines), -3).unsqueeze(-2)

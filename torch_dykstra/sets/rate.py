@@ -44,7 +44,9 @@ class RateLimit(CompositeSet):
         return worst(torch.cat([first, excess], -2), 2)
 
     def _check(self, z: Tensor) -> None:
-        shape, previous, fall = z.shape, self.previous, self.fall
+        shape = z.shape
+        previous = self.previous
+        fall = self.fall
         check_fits(self.rate, shape, "RateLimit's rate", z)
         if fall is not None:
             check_fits(fall, shape, "RateLimit's fall", z)

@@ -38,11 +38,13 @@ class PositiveSemidefinite(ConvexSet):
         return torch.diag_embed(floor[..., None].expand(*floor.shape, z.shape[-1]))
 
     def _constraints(self, z: Tensor) -> list[Constraint]:
-        (cone,), shift = super()._constraints(z), self._shift(z)
+        (cone,) = super()._constraints(z)
+        shift = self._shift(z)
         return [Constraint(cone.set, None, None if shift is None else -shift)]
 
     def project(self, z: Tensor) -> Tensor:
-        shift, matrix = self._shift(z), _symmetric(precise(z if z.itemsize > 2 else z.float()))
+        shift = self._shift(z)
+        matrix = _symmetric(precise(z if z.itemsize > 2 else z.float()))
         return (
             self._clipped(matrix) if shift is None else self._clipped(matrix - shift) + shift
         ).to(z)

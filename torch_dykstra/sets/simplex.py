@@ -47,7 +47,8 @@ class Simplex(CompositeSet):
 
     def _totals(self, z: Tensor) -> Tensor:
         """`total`, without the summed axis."""
-        total, span = self._held("total", z), self._span(z)
+        total = self._held("total", z)
+        span = self._span(z)
         if not fits(total.shape, self._sum_shape(z)) and total.ndim >= span:
             return total.squeeze(-span)
         return total
@@ -56,7 +57,8 @@ class Simplex(CompositeSet):
         check_fits(self._totals(z), self._sum_shape(z), "Simplex's total", z)
 
     def _constraints(self, z: Tensor) -> list[Constraint]:
-        axis, total = -self._span(z), self._totals(z).unsqueeze(-1)
+        axis = -self._span(z)
+        total = self._totals(z).unsqueeze(-1)
         ones = LinearMap(z.new_ones(1, z.shape[axis]), None, 0, axis, 1, SUM)
         positive = Interval(z.new_zeros(()), z.new_full((), math.inf))
         return [Constraint(positive), Constraint(Interval(total, total), ones)]

@@ -128,7 +128,8 @@ def _taken_apart(matrix: Tensor, label: str, z: Tensor) -> tuple[Tensor, Tensor]
     if not matrix.is_sparse:
         check_compressed(matrix, label)
     if matrix.layout == torch.sparse_csr:
-        values, indices = matrix.values(), csr_indices(matrix)
+        values = matrix.values()
+        indices = csr_indices(matrix)
     else:
         matrix = matrix if matrix.is_sparse else matrix.to_sparse_coo()
         if not matrix.is_coalesced():
@@ -136,7 +137,8 @@ def _taken_apart(matrix: Tensor, label: str, z: Tensor) -> tuple[Tensor, Tensor]
             with suppress(RepeatedIndexError):
                 checked(matrix._indices())
             matrix = matrix.coalesce()
-        values, indices = matrix.values(), matrix.indices()
+        values = matrix.values()
+        indices = matrix.indices()
     try:
         return values, checked(indices)
     except RepeatedIndexError:

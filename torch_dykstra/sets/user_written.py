@@ -33,7 +33,8 @@ def in_float64(method: Any, z: Tensor) -> Any:
 
 
 def checked_projection(module: Any, z: Tensor) -> Tensor:
-    name, point = type(module).__name__, in_float64(module.project, z)
+    name = type(module).__name__
+    point = in_float64(module.project, z)
     if not isinstance(point, Tensor):
         raise TypeError(f"{name}.project must return a tensor, but returned {point!r:.60}")
     if point.shape != z.shape:

@@ -33,7 +33,8 @@ def grouped(tensor: Tensor | None, groups: Sequence[Sequence[int]], default: flo
     values = array(tensor.double())
     sizes = [1] * (sum(map(len, groups)) - values.ndim) + list(values.shape)
     full: list[int] = []
-    values, merged = values.reshape(sizes), []
+    values = values.reshape(sizes)
+    merged = []
     for group in groups:
         own, sizes = sizes[: len(group)], sizes[len(group) :]
         kept = own if math.prod(own) == 1 else group

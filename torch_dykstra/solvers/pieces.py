@@ -36,7 +36,8 @@ def adjoint(
 
 def _in_pieces(problem: Problem, run: Callable[[Problem, Any], Any], more: int = 0) -> Any:
     """The matrices are held for each sample even where the batch shares `A`."""
-    size, height = problem.z.shape[1:].numel(), sum(problem.sizes())
+    size = problem.z.shape[1:].numel()
+    height = sum(problem.sizes())
     is_dense = size <= 256 or all(each.map.indices is None for each in problem.rows)
     in_matrices = min(height + size * bool(problem.curved), 4096) * size * is_dense
     entries = in_matrices + 64 * (size + height) + more

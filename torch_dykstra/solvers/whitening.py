@@ -85,7 +85,8 @@ class _Diagonal(Bound):
         return Problem(Objective(problem.z.double() * self.factors), constraints, problem.axes)
 
     def _in_u(self, constraint: Constraint, shape: torch.Size) -> Constraint:
-        factors, matrix = self.factors, constraint.map
+        factors = self.factors
+        matrix = constraint.map
         if matrix is not None:
             inverse = factors.reciprocal().expand(
                 *factors.shape[: matrix.axis], *shape[matrix.axis :]
@@ -139,7 +140,8 @@ class _Dense(Bound):
         return LinearMap(concatenate([rows, to_x]) if self.has_bounds else rows)
 
     def solve(self, problem: Problem, settings: Settings) -> Solution:
-        form, height = stack(problem, self.rows), self.rows.height
+        form = stack(problem, self.rows)
+        height = self.rows.height
         found = self._solve(
             self._whitened(form), settings._replace(start=self._padded(settings.start))
         )
@@ -155,7 +157,8 @@ class _Dense(Bound):
         return as_solution(form, candidate, status, found.cycles, problem.z)
 
     def adjoint(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-        limits, rows = active.active_limits.flatten(1), active.active_rows
+        limits = active.active_limits.flatten(1)
+        rows = active.active_rows
         if self.has_bounds:
             rows = torch.cat([rows, decode(limits)], -1)
         gradient = self.inverse.apply(g.flatten(1).double())

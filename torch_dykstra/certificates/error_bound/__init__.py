@@ -31,7 +31,8 @@ def error_bound(problem: Problem, x: Tensor, multipliers: Tensor, solve: Solver)
     widened = problem.objective._replace(z=problem.z.double())
     problem, count = Problem(widened, problem.constraints, problem.axes), len(problem.z)
     objective = objective_of(problem)
-    region, point = Region(problem, *objective.domain()), x.reshape(count, -1).double()
+    region = Region(problem, *objective.domain())
+    point = x.reshape(count, -1).double()
 
     def through(witness: Tensor, y: Tensor, wanted: Tensor) -> Tensor:
         w = region.settle(objective.enter(witness.flatten(1)))

@@ -98,7 +98,8 @@ def _is_useful(multiplier: Tensor, slack: Tensor, softness: Tensor) -> Tensor:
 
 def _with_links(region: Region, w: Tensor, y: Tensor, rest: Tensor) -> Tensor:
     """Multipliers for all of the region's rows. A rate limit's come from what the others leave."""
-    problem, given = region.problem, y.shape[1]
+    problem = region.problem
+    given = y.shape[1]
     y = torch.nn.functional.pad(y, (0, region.rows.size - given))
     if problem.rates is not None:
         force, point = (t.reshape(problem.z.shape) for t in (-rest - region.rows.transpose(y), w))
@@ -119,15 +120,18 @@ def _of_rows(region: Region, w: Tensor, y: Tensor, softness: Tensor) -> Force:
 
 def _of_curved(each: RoundedCurved, w: Tensor, y: Tensor, softness: Tensor, free: Tensor) -> Force:
     """One more projection turns any vector into a true normal, at a known point."""
-    values, gain = each.values(w), each.gain(free)
+    values = each.values(w)
+    gain = each.gain(free)
     step = softness * gain.square().where(gain > SMALLEST, 1)
     outside = values + step * y
-    point, point_error = each.project(outside), each.projection_error(outside)
+    point = each.project(outside)
+    point_error = each.projection_error(outside)
     normal = (outside - point) / step
     # The second term is the rounding of the inner product with it.
     normal_error = point_error / step + (each.size + 2) * EPS * norm(normal)
     slack, slack_error = point - values, point_error + each.values_error(w)
     gap = dot(normal, slack).clamp(min=0) + norm(normal) * slack_error
     gap = gap + normal_error * (norm(slack) + slack_error)
-    push, error = each.transpose(normal), product_error(each.transpose, normal)
+    push = each.transpose(normal)
+    error = product_error(each.transpose, normal)
     return Force(push, error, gain * normal_error, gap)

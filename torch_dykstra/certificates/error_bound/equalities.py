@@ -19,7 +19,8 @@ class Equalities:
     """As unit rows, on the directions that the fixed entries, and symmetry, leave free."""
 
     def __init__(self, region: Region) -> None:
-        self.region, self.present = region, region.rows.equal & (region.row_gain != 0)
+        self.region = region
+        self.present = region.rows.equal & (region.row_gain != 0)
         self.singular_value, self.rank = self._spectra().split(1, -1)
 
     def distance(self, x: Tensor) -> Tensor:
@@ -29,8 +30,10 @@ class Equalities:
         return (residual / self.singular_value).where(residual != 0, 0)
 
     def _spectra(self) -> Tensor:
-        region, chosen = self.region, self.present.any(0)
-        (count, width), height = region.free.shape, int(chosen.sum())
+        region = self.region
+        chosen = self.present.any(0)
+        count, width = region.free.shape
+        height = int(chosen.sum())
         if not 0 < height * width <= DENSE_ENTRIES:
             return region.lower.new_full((count, 2), math.nan if height else 0.0)
         rows = _chosen_rows(region.rows.matrix, chosen)
@@ -61,5 +64,6 @@ def _spectrum(matrix: Tensor) -> Tensor:
     broken = ~matrix.isfinite().flatten(1).all(-1, keepdim=True)
     values = svdvals(matrix.nan_to_num(0.0, 0.0, 0.0))
     values = values - (max(matrix.shape[1:]) + 8) * EPS * values[:, :1].clamp(min=1)
-    least, rank = values.where(values > 0, math.inf).amin(-1), (values > 0).sum(-1)
+    least = values.where(values > 0, math.inf).amin(-1)
+    rank = (values > 0).sum(-1)
     return torch.stack([least, rank], -1).masked_fill(broken, math.nan)

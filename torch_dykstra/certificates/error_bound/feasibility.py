@@ -41,7 +41,8 @@ def distance_to(region: Region, x: Tensor, scale: Tensor, wanted: Tensor, solve:
         return edges * largest(error - above.minimum(below)) * math.sqrt(rows.width)
     is_alone = len(curved) == 1 and not rows.size and curved[0].constraint.map is None
     if is_alone and region.lower.isinf().all() and region.upper.isinf().all():
-        (only,), w = curved, curved[0].values(x)
+        (only,) = curved
+        w = curved[0].values(x)
         return norm(w - only.project(w)) + only.values_error(x) + only.projection_error(w)
     return _through_interior(Equalities(region), x, scale, wanted, solve)
 
@@ -59,7 +60,8 @@ def distance_holding(
 
 def _longest_path(rows: Rows, x: Tensor) -> int:
     """The most edges on a path if each row is one entry or a difference of two, and else 0."""
-    entries, ones = rows.matrix.matrix, torch.ones_like(x[:1])
+    entries = rows.matrix.matrix
+    ones = torch.ones_like(x[:1])
     terms, sums = rows.apply(ones, LinearMap.abs), rows.apply(ones)
     if not (((entries == 0) | (entries.abs() == 1)).all() and (terms + sums.abs() <= 2).all()):
         return 0
@@ -71,7 +73,8 @@ def _longest_path(rows: Rows, x: Tensor) -> int:
 def _through_interior(
     equalities: Equalities, x: Tensor, scale: Tensor, wanted: Tensor, solve: Solver
 ) -> Tensor:
-    region, drift = equalities.region, equalities.distance(x)
+    region = equalities.region
+    drift = equalities.distance(x)
     violation = (-_margins(region, x, drift)).clamp(min=0)
     distance = drift.where(largest(violation) == 0, math.inf)
     for fraction, size in _insets(x, scale):
@@ -103,7 +106,8 @@ def _margins(region: Region, x: Tensor, drift: Tensor, reach: Tensor | None = No
 
 def _insets(x: Tensor, scale: Tensor) -> Iterator[tuple[float, Tensor]]:
     """Ever smaller fractions of a size. At a cone's apex `x` has no size."""
-    near, far = largest(x.abs()), scale.masked_fill(scale == 0, 1)
+    near = largest(x.abs())
+    far = scale.masked_fill(scale == 0, 1)
     near = near.where(near > 1e-9 * far, far)
     yield from ((fraction, near) for fraction in (1e-3, 1e-6, 1e-9))
     yield from ((fraction, far) for fraction in (1e-3, 1e-12))
@@ -111,7 +115,9 @@ def _insets(x: Tensor, scale: Tensor) -> Iterator[tuple[float, Tensor]]:
 
 def _tightened(region: Region, x: Tensor, fraction: float, size: Tensor) -> Problem:
     """The projection of `x` onto the region, with each inequality near `x` moved inward."""
-    shape, axes, rows = region.problem.z.shape, region.problem.axes, region.rows
+    shape = region.problem.z.shape
+    axes = region.problem.axes
+    rows = region.rows
     box = _narrowed(region.lower, region.upper, fraction * size)
     constraints = [Constraint(Interval(*[bound.view(shape) for bound in box]))]
     if rows.size:

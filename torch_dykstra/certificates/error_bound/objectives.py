@@ -19,8 +19,11 @@ class Quadratic:
     """`F = ½ (x - z)ᵀ Q (x - z) + qᵀ x`."""
 
     def __init__(self, problem: Problem) -> None:
-        objective, given = stack_objective(problem), problem.objective.hessian
-        self.geometry, self.z, hessian = Geometry(objective), objective.z, objective.hessian
+        objective = stack_objective(problem)
+        given = problem.objective.hessian
+        self.geometry = Geometry(objective)
+        self.z = objective.z
+        hessian = objective.hessian
         self.sizes = Geometry(objective._replace(hessian=hessian and hessian.abs(), linear=None))
         ones = torch.ones_like(self.z)
         self.most = largest(self.sizes.lift(ones))
@@ -56,7 +59,8 @@ class Quadratic:
 
 def _least_eigenvalue(hessian: LinearMap, rounding: Tensor) -> Tensor:
     """A lower bound, by Gershgorin's discs, or from the matrix scaled to a unit diagonal."""
-    size, diagonal = hessian.height, hessian.diagonal()
+    size = hessian.height
+    diagonal = hessian.diagonal()
     discs = 2 * diagonal - (1 + 2 * rounding) * hessian.abs().apply(torch.ones_like(diagonal))
     least = discs.amin(-1, keepdim=True)
     if size * size > DENSE_ENTRIES:

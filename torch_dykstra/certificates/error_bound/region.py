@@ -21,7 +21,8 @@ class Region:
 
     def __init__(self, problem: Problem, lower: Tensor, upper: Tensor) -> None:
         problem, z = problem.double(), problem.z
-        self.problem, width = problem, z.shape[1:].numel()
+        self.problem = problem
+        width = z.shape[1:].numel()
         self.curved = [RoundedCurved(each, z.shape) for each in problem.curved]
         symmetric = [each.constraint for each in self.curved if each.module._symmetric]
         hidden = [_symmetry(each, z) for each in symmetric if each.map is not None]

@@ -47,7 +47,8 @@ class Rows:
 
     def __init__(self, matrix: LinearMap, lower: Tensor, upper: Tensor, width: int) -> None:
         self.matrix, self.lower, self.upper, self.width = matrix, lower, upper, width
-        self.size, self.equal = matrix.height, lower == upper
+        self.size = matrix.height
+        self.equal = lower == upper
 
     def apply(self, x: Tensor, change: Any = None) -> Tensor:
         return (self.matrix if change is None else change(self.matrix)).apply(x)

@@ -49,7 +49,8 @@ class Rows:
 
     def __init__(self, problem: Problem, matrix: LinearMap) -> None:
         """`matrix` is the problem's rows, stacked."""
-        z, box = problem.z, problem.box()
+        z = problem.z
+        box = problem.box()
         n = self.order = z.shape[-1]
         self.offset = spread(problem.curved[0].offset, z).view(-1, n, n)
         self.box = spread(box.lower, z, -math.inf), spread(box.upper, z, math.inf)

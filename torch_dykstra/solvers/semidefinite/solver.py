@@ -49,7 +49,8 @@ class Semidefinite(Bound):
         """`v = J (g - Aᵀμ) + (I - J) h`, with the μ that puts the active rows where `h` says."""
         assert active.x is not None and active.multipliers is not None
         rows = Rows(problem, self.matrix)
-        count, height = len(g), self.matrix.height
+        count = len(g)
+        height = self.matrix.height
         normal = active.multipliers[:, height:].reshape(g.shape)
         spectrum = Spectrum.of(symmetric(active.x.double() + rows.offset + normal) * rows.live)
         jacobian = spectrum.jacobian()

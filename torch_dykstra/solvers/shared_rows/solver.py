@@ -44,7 +44,8 @@ class SharedRows(Bound):
             self.rows = torch.cat([self.rows, torch.diag(self.rows.new_ones(self.rows.shape[1]))])
 
     def solve(self, problem: Problem, settings: Settings) -> Solution:
-        form, height = stack(problem, self.matrix), self.matrix.height
+        form = stack(problem, self.matrix)
+        height = self.matrix.height
         lower, upper = form.row_lower, form.row_upper
         if problem.bounds:
             lower, upper = concatenate([lower, form.lower]), concatenate([upper, form.upper])
