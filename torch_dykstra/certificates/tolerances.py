@@ -14,3 +14,7 @@ LEAST_DESCENT = 1e-9
 """Of the terms of `qᵀ ray`: a slope below this may be the ray's own error, and proves nothing."""
 LARGEST_MULTIPLIER = 1e7
 """Of a unit row, relative to `x` and `z`. Much beyond it, `ROUNDING` would excuse any `x`."""
+LEAST_GAP = 1e-11
+"""Of its terms: the least contradiction that a ray proves, whose sums cancel to `ROUNDING`."""
+MOST_CANCELLATION = 1e9
+"""Of a gradient's terms, over its size. `ROUNDING` of any more would excuse a visible slope."""
