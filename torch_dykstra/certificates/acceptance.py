@@ -17,15 +17,12 @@ from ..model.mirror import geometry_of
 from ..model.standard_form import StandardForm
 from ..runtime.rounding import EPS
 from .graded_matrices import hold_entry_by_entry
-from .tolerances import EXACT, ROUNDING
+from .tolerances import EXACT, MOST_FROM_MULTIPLIERS, ROUNDING
 
 _LARGEST = torch.finfo(torch.float64).max
 """Terms that overflowed to infinity would excuse anything."""
 SMALLEST = 1e-300
 """Below this, a float is about to lose its digits to underflow."""
-_MOST_FROM_MULTIPLIERS = 1e-7
-"""Of the objective's largest term: the most that the rounding of `Lᵀ y` excuses. Multipliers grow
-without end if the sets do not meet."""
 _NORMAL_ROUNDING = 100 * ROUNDING
 """Of a curved set's terms. A normal is a difference of two points, and known only as they are."""
 _MOST_OF_A_SLOPE = 1e-4
@@ -111,7 +108,7 @@ class Certificate:
         sizes = on_rows.abs()
         if normals is not None:
             sizes = torch.cat([sizes, self.curved.largest(normals)], -1)
-        most = _MOST_FROM_MULTIPLIERS * terms.amax(-1, keepdim=True)
+        most = MOST_FROM_MULTIPLIERS * terms.amax(-1, keepdim=True)
         return rounding * terms + (rounding * self.abs_transpose(sizes)).minimum(most) + self.floor
 
     def row_residuals(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

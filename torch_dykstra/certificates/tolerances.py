@@ -18,3 +18,6 @@ LEAST_GAP = 1e-11
 """Of its terms: the least contradiction that a ray proves, whose sums cancel to `ROUNDING`."""
 MOST_CANCELLATION = 1e9
 """Of a gradient's terms, over its size. `ROUNDING` of any more would excuse a visible slope."""
+MOST_FROM_MULTIPLIERS = 1e-7
+"""Of the objective's largest term: the most that the rounding of `Lᵀ y` excuses. Multipliers grow
+without end if the sets do not meet."""
