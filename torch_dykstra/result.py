@@ -24,6 +24,10 @@ from .solvers import host
 from .status import Status, has_point, is_sound
 
 T = TypeVar("T")
+_WITNESS_CYCLES = 2000
+"""A witness that needs more would prove little."""
+_UNDERFLOWED = 1e-150
+"""An entry below this may have lost its digits, and with them a divergence's gradient."""
 
 
 class Result:
@@ -158,7 +162,7 @@ class Result:
         )
         rest = -geometry.gradient(precise(x)) - problem.transpose(precise(self._multipliers))
         return (
-            rest if geometry.linear else rest.where((x.abs() > 1e-150) & ~geometry.pinned, 0)
+            rest if geometry.linear else rest.where((x.abs() > _UNDERFLOWED) & ~geometry.pinned, 0)
         ).to(x)
 
     def _duals(self, call: Call, x: Tensor) -> tuple[Tensor, ...]:
@@ -188,4 +192,4 @@ class Result:
 
 
 def _witness(problem: Problem, tol: float) -> Solution:
-    return solve(problem, Options(tol=tol, max_cycles=2000)).solution
+    return solve(problem, Options(tol=tol, max_cycles=_WITNESS_CYCLES)).solution

@@ -20,6 +20,9 @@ from ..status import Status
 from . import failures
 from .call import Call
 
+_SHORTEST = 1e-30
+"""A move that is shorter has no direction. It is a normal number in float32 too."""
+
 
 def point(call: Call, options: Options, dtype: torch.dtype) -> Tensor:
     """The answer alone. A failure raises by default."""
@@ -148,6 +151,6 @@ def _with_surrogate(x: Tensor, status: Tensor, z: Tensor, axes: int) -> Tensor:
     dims = tuple(range(-axes, 0))
     sound = (status != int(Status.NOT_FINITE))[(..., *[None] * axes)] & (z - x).isfinite()
     away = torch.where(sound, z - x, 0).detach()
-    direction = away / length(away.flatten(-axes)).clamp(min=1e-30)[(..., *[None] * (axes - 1))]
+    direction = away / length(away.flatten(-axes)).clamp(min=_SHORTEST)[(..., *[None] * (axes - 1))]
     nudge = torch.where(sound, z - z.detach(), 0)
     return x + (nudge - direction * (direction * nudge).sum(dims, keepdim=True))

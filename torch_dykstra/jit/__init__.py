@@ -1,5 +1,5 @@
-"""Compiled CPU code: arrays in, arrays out.
+"""The run-time of the CPU kernels, on Numba: compiling, caching, pointers, vectors and threads.
 
-An array whose first axis has length 1 is shared by the batch. Each entry point takes its tasks
-from a queue, so that several threads can run it at once.
+A kernel takes arrays and fills arrays. One whose first axis has length 1 is shared by the batch.
+It takes its tasks from a queue, so that several threads can run it at once.
 """

@@ -18,15 +18,19 @@ import torch
 from .tasks import new_queue, stop
 
 _WORTH_A_THREAD = 50e-6
+"""Seconds of work that repay waking a thread."""
 _WORTH_A_CLAIM = 20e-6
+"""Seconds of work that a thread claims at once, so that the queue is seldom fought over."""
 _UNWATCHED = 1.5
-"""Seconds that the calling thread may work, at worst, without a look at Ctrl-C."""
+"""Seconds that the calling thread may work, at worst, without seeing Ctrl-C."""
 OVERRUN = 15.0
 """How many times its estimate a hard task may take, unless its kernel says otherwise."""
 _WATCH = 0.1
-"""Seconds between its looks while it waits. On Windows, a signal does not end a wait."""
+"""Seconds between its checks while it waits. On Windows, a signal does not end a wait."""
 
 Job = Callable[[], None]
+_LEAST_POOL = 64
+"""Threads start only as they are needed, so the pool leaves room for several callers at once."""
 
 
 def run(
@@ -106,7 +110,10 @@ def _find_openmp() -> ctypes.CDLL | None:
 def _reset(openmp: ctypes.CDLL | None = None) -> None:
     """After a fork the parent's threads are gone, and OpenMP would wait for them for ever."""
     global _pool, _openmp
-    _pool, _openmp = ThreadPoolExecutor(max(os.cpu_count() or 1, 64), "torch_dykstra"), openmp
+    _pool, _openmp = (
+        ThreadPoolExecutor(max(os.cpu_count() or 1, _LEAST_POOL), "torch_dykstra"),
+        openmp,
+    )
 
 
 _pool: ThreadPoolExecutor

@@ -15,6 +15,12 @@ from .problem import BREGMAN, Objective
 SINGLE = torch.finfo(torch.float32).eps
 _BITS = 40
 """Of a mantissa: more than float32 and its symmetric part fill, and far fewer than float64 does."""
+_DOUBLE = 1e-10
+"""How far below 0 an eigenvalue may lie by the arithmetic of float64, with a unit diagonal."""
+_CANCELLED = 1e-3
+"""Of the margin, and of the largest entry of the diagonal: the least that another counts for."""
+_TINY = 1e-300
+"""What a diagonal of zeros counts for."""
 
 
 def check_convex(objective: Objective) -> Tensor | None:
@@ -27,7 +33,7 @@ def check_convex(objective: Objective) -> Tensor | None:
     if hessian is None:
         return None
     hessian = hessian._replace(axis=-1, span=1)
-    is_rounded = _is_indefinite(hessian, max(4 * hessian.height * EPS, 1e-10))
+    is_rounded = _is_indefinite(hessian, max(4 * hessian.height * EPS, _DOUBLE))
     if not any_on_host(is_rounded):
         return None
     if any_on_host(is_rounded & _is_indefinite(hessian, _margin(hessian))):
@@ -73,7 +79,7 @@ def _margin(hessian: LinearMap) -> Tensor | float:
 def _floored(diagonal: Tensor, margin: Tensor | float) -> Tensor:
     """An entry that cancelled to nothing is only as exact as the others."""
     sizes = diagonal.abs()
-    return sizes + 1e-3 * margin * sizes.amax(-1, keepdim=True)
+    return sizes + _CANCELLED * margin * sizes.amax(-1, keepdim=True)
 
 
 def _is_indefinite(hessian: LinearMap, margin: Tensor | float) -> Tensor:
@@ -81,7 +87,7 @@ def _is_indefinite(hessian: LinearMap, margin: Tensor | float) -> Tensor:
     size = hessian.height
     entries = hessian.matrix.detach()
     hessian = hessian.with_entries(entries.double().nan_to_num(0.0, 0.0, 0.0))
-    scales = _floored(hessian.diagonal(), margin).clamp(min=1e-300).rsqrt()
+    scales = _floored(hessian.diagonal(), margin).clamp(min=_TINY).rsqrt()
     if hessian.indices is None:
         scaled = hessian.matrix * scales.unsqueeze(-1) * scales.unsqueeze(-2)
         scaled.diagonal(0, -2, -1).add_(margin)

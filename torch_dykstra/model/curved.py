@@ -10,6 +10,11 @@ from torch import Tensor
 from ..linalg.maps import LinearMap
 from .problem import Constraint
 
+_DIFFERENCE = 1e-7
+"""A finite difference's relative step: about the root of epsilon, which balances its two errors."""
+_SHORTEST = 1e-30
+"""The step from a point of zeros."""
+
 
 class Curved:
     def __init__(self, constraint: Constraint, shape: Sequence[int]) -> None:
@@ -64,10 +69,10 @@ class Curved:
         if self.is_differentiable(w):
             return self.jacobian(w)
         point = self.project(w)
-        size = 1e-7 * self.largest(w)
+        size = _DIFFERENCE * self.largest(w)
 
         def product(vectors: Tensor) -> Tensor:
-            step = (size / self.largest(vectors)).nan_to_num(1.0, 1.0).clamp(min=1e-30)
+            step = (size / self.largest(vectors)).nan_to_num(1.0, 1.0).clamp(min=_SHORTEST)
             return (self.project(w + step * vectors) - point) / step
 
         return product

@@ -9,6 +9,9 @@ from torch import Tensor
 from .activity import AT_LOWER, AT_UPPER, BOXED, LINKED
 from .problem import Interval, Problem, Rates
 
+_TIGHT = {torch.float64: 1024 * 2.0**-52, torch.float32: 1e-6}
+"""Of its terms: how near a limit an answer lies, by rounding, where that limit is active."""
+
 
 def encode(signs: Tensor, up: int = AT_UPPER, down: int = AT_LOWER) -> Tensor:
     """The activity for the signs of some multipliers."""
@@ -127,7 +130,7 @@ def limit_forces(problem: Problem, x: Tensor, force: Tensor) -> list[Tensor]:
     if problem.rates is not None and not problem.bounds:
         on_rates = force
     elif problem.rates is not None:
-        slack = 1024 * torch.finfo(x.dtype).eps if x.dtype == torch.float64 else 1e-6
+        slack = _TIGHT[x.dtype]
         on_rates = link_forces(link_multipliers(force, x, problem.box(), problem.rates, slack))
     rest = force - on_rates
     on_bounds = iter(among_bounds(problem, rest, rest > 0))

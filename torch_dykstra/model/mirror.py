@@ -13,6 +13,10 @@ from .problem import BREGMAN, LOGITS, QUADRATIC, Constraint, Interval, Objective
 
 STAND_IN = 0.5
 """Replaces entries that must stay out of the arithmetic. It lies in every common domain."""
+_ROUGH_INVERSE = 1e-2
+"""The relative error that a user's `unmirror` is forgiven. The check is after a wrong formula."""
+_LARGEST = 1e300
+"""In place of a norm that overflowed."""
 
 
 class Geometry:
@@ -143,8 +147,8 @@ class Mirror(Geometry):
     @torch.no_grad()
     def check(self) -> None:
         z, u = self.edge, self.start
-        # This is after a wrong formula, so it forgives an inverse that is only rough.
-        allowance = 1e-2 * (z.abs() + (self.slope(u) * u).abs()) + torch.finfo(z.dtype).eps ** 0.5
+        terms = z.abs() + (self.slope(u) * u).abs()
+        allowance = _ROUGH_INVERSE * terms + torch.finfo(z.dtype).eps ** 0.5
         if any_on_host((self.point(u) - z).abs() > allowance):
             raise ValueError(
                 f"{type(self.divergence).__name__}.unmirror must undo mirror, "
@@ -254,4 +258,4 @@ def feasibility_of(problem: Problem) -> Problem:
 
 
 def _norm(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(values.flatten(1), dim=-1).clamp(max=1e300)
+    return torch.linalg.vector_norm(values.flatten(1), dim=-1).clamp(max=_LARGEST)

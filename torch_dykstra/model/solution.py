@@ -8,6 +8,9 @@ from torch import Tensor
 from ..linalg.samples import choose
 from .problem import Problem
 
+_STRICTER = 1e-4
+"""Of `tol`, for curved sets. Where they only touch, the error is the root of the residual."""
+
 
 class Settings(NamedTuple):
     tol: float
@@ -21,13 +24,13 @@ class Settings(NamedTuple):
 
     @property
     def slack(self) -> float:
-        """By how much of its own terms a constraint may be missed."""
+        """By how much of its own terms a constraint may be violated."""
         return max(self.tol, 2 * self.precision)
 
     @property
     def strict(self) -> float:
-        """The same for curved sets. Where they only touch, the error is the root of the miss."""
-        return max(1e-4 * self.tol, 2 * self.precision)
+        """The same for curved sets."""
+        return max(_STRICTER * self.tol, 2 * self.precision)
 
 
 class Solution(NamedTuple):
@@ -35,9 +38,9 @@ class Solution(NamedTuple):
     multipliers: Tensor
     """`(batch, m)`: for each row, positive at its upper bound; then each curved set's normal."""
     active_rows: Tensor
-    """Per multiplier, as int8: 1 if a row is held at its upper bound, -1 at its lower, else 0."""
+    """Per multiplier, as int8: 1 if a row is active at its upper bound, -1 at its lower, else 0."""
     active_limits: Tensor
-    """Per entry of `x`, as int8: the bits of `limits.py` for its bound and its rate limit."""
+    """Per entry of `x`, as int8: the bits of `activity.py` for its bound and its rate limit."""
     status: Tensor
     cycles: Tensor
 
@@ -61,10 +64,10 @@ class ActiveSet(NamedTuple):
 
 
 class Adjoint(NamedTuple):
-    """The solution of `H v + Lᵀ μ = g` and `(I - J) (L v - h) = J μ`, with the limits held.
+    """The solution of `H v + Lᵀ μ = g` and `(I - J) (L v - h) = J μ`, on the active limits.
 
     `H` is the objective's Hessian, and `J` the Jacobian of the projection onto the sets at
-    `L x + b + y`: 0 for a row that is held, and 1 for any other.
+    `L x + b + y`: 0 for an active row, and 1 for any other.
     """
 
     v: Tensor

@@ -15,6 +15,8 @@ from .problem import Objective, Problem
 
 _SURELY_FITS = 2**30
 """Bytes that are not worth the time that it takes to read the limit."""
+_OF_THE_LARGEST, _OF_ITS_ROW = 1e-12, 1e-10
+"""A bound below both is rounding on either scale, so may be the residue of a computed zero."""
 
 
 class StandardForm(NamedTuple):
@@ -156,4 +158,5 @@ def is_residue(bounds: Tensor, norms: Tensor) -> Tensor:
     """Which of the rows' bounds, `(sides, ..., m)`, are what a cancellation left of a zero."""
     sizes = bounds.abs().nan_to_num(0.0, 0.0)
     largest = torch.nn.functional.pad(sizes.amax(0), (0, 1)).amax(-1, keepdim=True)
-    return (sizes > 0) & (sizes <= 1e-12 * largest) & (sizes <= 1e-10 * (norms + (norms == 0)))
+    is_small = sizes <= _OF_THE_LARGEST * largest
+    return (sizes > 0) & is_small & (sizes <= _OF_ITS_ROW * (norms + (norms == 0)))

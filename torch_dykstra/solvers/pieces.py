@@ -6,12 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..linalg.kkt import SMALL
 from ..model.problem import Problem
 from ..model.solution import ActiveSet, Adjoint, Settings, Solution, picked
 from ..runtime.memory import memory_limit
 
-_PIECE = 2**29
-"""In bytes."""
+_PIECE, _SHARE = 2**29, 1 / 8
+"""The most bytes in a piece, and the most of the process's memory."""
+_BYTES = 4 * 8
+"""For each entry, since a step holds a few copies in float64."""
+_VECTORS = 64
+"""About how many a solver holds, each as long as `x` and the multipliers."""
+_MOST_DENSE_ROWS = 4096
+"""A taller matrix is factorised on its other side."""
 
 
 def solve(
@@ -35,15 +42,20 @@ def adjoint(
 
 
 def _in_pieces(problem: Problem, run: Callable[[Problem, Any], Any], more: int = 0) -> Any:
-    """The matrices are held for each sample even where the batch shares `A`."""
-    size = problem.z.shape[1:].numel()
-    height = sum(problem.sizes())
-    is_dense = size <= 256 or all(each.map.indices is None for each in problem.rows)
-    in_matrices = min(height + size * bool(problem.curved), 4096) * size * is_dense
-    entries = in_matrices + 64 * (size + height) + more
-    count = max(1, int(min(_PIECE, memory_limit() / 8) // (32 * entries)))
+    count = max(
+        1, int(min(_PIECE, _SHARE * memory_limit()) // (_BYTES * (_entries(problem) + more)))
+    )
     if count >= len(problem.z) or problem.user_written():
         return run(problem, slice(None))
     groups = torch.arange(len(problem.z), device=problem.z.device).split(count)
     parts = [run(problem.select(samples), samples) for samples in groups]
     return type(parts[0])._make(map(torch.cat, zip(*parts, strict=True)))
+
+
+def _entries(problem: Problem) -> int:
+    """For one sample. Its matrix is its own, even where the batch shares `A`."""
+    size = problem.z.shape[1:].numel()
+    height = sum(problem.sizes())
+    is_dense = size <= SMALL or all(each.map.indices is None for each in problem.rows)
+    dense_rows = min(height + size * bool(problem.curved), _MOST_DENSE_ROWS) if is_dense else 0
+    return dense_rows * size + _VECTORS * (size + height)

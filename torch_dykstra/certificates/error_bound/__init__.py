@@ -21,6 +21,9 @@ from .objectives import objective_of
 from .region import Region
 from .rounding import INFLATION, SMALLEST, norm
 
+_ROUGH = 1e-6
+"""The tolerance of a second witness, for a problem that is too degenerate for the first."""
+
 
 def error_bound(problem: Problem, x: Tensor, multipliers: Tensor, solve: Solver) -> Tensor:
     """An upper bound on `‖x - x*‖₂` for each sample, or infinity without a proof."""
@@ -39,14 +42,14 @@ def error_bound(problem: Problem, x: Tensor, multipliers: Tensor, solve: Solver)
         bound = norm(point - w) + witness_error(objective, region, w, y, wanted, solve)
         return bound.nan_to_num(math.inf, math.inf).where(wanted, math.inf)
 
-    # In a coarser dtype, the sets' own rounding would excuse the solver a small miss.
+    # In a coarser dtype, the sets' own rounding would excuse the solver a small violation.
     sharp = solve(problem.double(), TOLERANCE)
     status = sharp.status[:, None]
     bound = through(sharp.x, sharp.multipliers, has_point(status))
     doubtful = (status == Status.MAX_CYCLES) | (status == Status.INFEASIBLE)
     doubtful = doubtful | (status == Status.INACCURATE)
     if doubtful.any():
-        rough = solve(problem, 1e-6)
+        rough = solve(problem, _ROUGH)
         doubtful = doubtful & has_point(rough.status[:, None])
         bound = bound.minimum(through(rough.x, rough.multipliers, doubtful))
         # The caller may have spent more cycles than the witnesses did.

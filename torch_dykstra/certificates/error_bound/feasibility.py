@@ -28,6 +28,12 @@ Solver: TypeAlias = Callable[[Problem, float], Solution]
 """It takes a tolerance. No proof relies on its answer."""
 TOLERANCE = 1e-10
 """The solvers go on to rounding level where they can, and a finer one only makes them fail."""
+_AT_APEX = 1e-9
+"""Of the move: a point that is smaller has no size of its own."""
+_OF_THE_POINT, _OF_THE_MOVE = (1e-3, 1e-6, 1e-9), (1e-3, 1e-12)
+"""The insets that are tried. A deep one gives the better bound, but a thin set has no room."""
+_MET = 1e-6
+"""Of its terms: an equality that holds to this does so to the rounding of float32."""
 
 
 def distance_to(region: Region, x: Tensor, scale: Tensor, wanted: Tensor, solve: Solver) -> Tensor:
@@ -48,10 +54,10 @@ def distance_to(region: Region, x: Tensor, scale: Tensor, wanted: Tensor, solve:
 
 
 def distance_holding(
-    region: Region, held: Tensor, x: Tensor, scale: Tensor, wanted: Tensor, solve: Solver
+    region: Region, is_pinned: Tensor, x: Tensor, scale: Tensor, wanted: Tensor, solve: Solver
 ) -> Tensor:
     """The same, to a point that has the `held` entries of `x`. None is assumed to exist."""
-    equalities = Equalities(region.holding(held, x))
+    equalities = Equalities(region.holding(is_pinned, x))
     # If the other entries span the equalities, they alone can meet them.
     solvable = equalities.rank == Equalities(region).rank
     distance = _through_interior(equalities, x, scale, wanted & solvable, solve)
@@ -108,9 +114,9 @@ def _insets(x: Tensor, scale: Tensor) -> Iterator[tuple[float, Tensor]]:
     """Ever smaller fractions of a size. At a cone's apex `x` has no size."""
     near = largest(x.abs())
     far = scale.masked_fill(scale == 0, 1)
-    near = near.where(near > 1e-9 * far, far)
-    yield from ((fraction, near) for fraction in (1e-3, 1e-6, 1e-9))
-    yield from ((fraction, far) for fraction in (1e-3, 1e-12))
+    near = near.where(near > _AT_APEX * far, far)
+    yield from ((fraction, near) for fraction in _OF_THE_POINT)
+    yield from ((fraction, far) for fraction in _OF_THE_MOVE)
 
 
 def _tightened(region: Region, x: Tensor, fraction: float, size: Tensor) -> Problem:
@@ -124,7 +130,7 @@ def _tightened(region: Region, x: Tensor, fraction: float, size: Tensor) -> Prob
         bounds = _narrowed(rows.lower, rows.upper, fraction * size * region.row_gain)
         # Equalities given in float32 may agree only to that precision. Their values at x do.
         values, terms = rows.apply(x), rows.apply(x.abs(), LinearMap.abs)
-        met = rows.equal & ((values - rows.upper).abs() <= 1e-6 * terms)
+        met = rows.equal & ((values - rows.upper).abs() <= _MET * terms)
         interval = Interval(*[values.where(met, bound) for bound in bounds])
         constraints.append(Constraint(interval, rows.matrix._replace(axis=-axes, span=axes)))
     for each in region.curved:

@@ -45,10 +45,10 @@ class Region:
         self.free = self.lower != self.upper
         self.row_gain = self.rows.gain(self.free)
 
-    def holding(self, held: Tensor, x: Tensor) -> "Region":
+    def holding(self, is_pinned: Tensor, x: Tensor) -> "Region":
         """The part of the region in which some entries are those of `x`."""
         part = copy.copy(self)
-        part._bound(x.where(held, self.lower), x.where(held, self.upper))
+        part._bound(x.where(is_pinned, self.lower), x.where(is_pinned, self.upper))
         return part
 
     def symmetrized(self, x: Tensor) -> Tensor:

@@ -54,8 +54,7 @@ class RateLimits(Compiled[Data]):
         self.plan = (1, z.shape[-1]) if problem.rates is None else tuple(z.shape[-2:])
         self.dtype = z.dtype
         steps, width = self.plan
-        self.seconds = steps * width * min(steps + 8, 80) * z.element_size() * 8e-11
-        self.adjoint_seconds = steps * width * z.element_size() * 2e-10
+        self.seconds, self.adjoint_seconds = _seconds(steps, width * z.element_size())
 
     def load(self, problem: Problem, settings: Settings) -> Data:
         lower, upper = problem.box()
@@ -110,6 +109,11 @@ class RateLimits(Compiled[Data]):
         given = self._as_plans(g, active.limits, v)
         threads.run(kernel.adjoint, len(given[0]), self.adjoint_seconds, *given)
         return Pulled(np.empty((len(g), 0)))
+
+
+def _seconds(steps: int, step_bytes: int) -> tuple[float, float]:
+    """About how long one plan takes, forward and backward, for the threads' queue."""
+    return steps * step_bytes * min(steps + 8, 80) * 8e-11, steps * step_bytes * 2e-10
 
 
 def _after_failure(

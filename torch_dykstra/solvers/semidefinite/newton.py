@@ -22,8 +22,10 @@ _MOST_PIVOTS = 4
 """Solves in one step, each after some more multipliers have been stopped at 0."""
 _DAMPING = 0.01
 """Where the dual is flat, a multiplier grows by its own size over this."""
-_FORCING = 0.03
-"""The most of the residual that an inexact Newton step may leave. Near the answer it is less."""
+_FORCING, _MOST_LEFT = 0.1, 0.03
+"""An inexact step leaves this share of the squared error, and at most that of the error itself."""
+_ENERGY_ROUNDING = 16 * EPS
+"""Of the largest eigenvalue times their sum: a change of the dual below this cannot be seen."""
 _GRADED = 1e-3
 """A variance this far below the matrix's norm would lose digits to it."""
 _STALLED = 0.9
@@ -117,8 +119,8 @@ def _newton_step(rows: Rows, now: Iterate, is_running: Tensor) -> Tensor:
     error = now.error()[:, None]
     damping = _DAMPING * error * now.scale / (now.y.abs() + now.scale)
     # A share that falls with the error keeps the convergence quadratic.
-    share = (error / 10).clamp(max=_FORCING)
-    allowed = (share * error).clamp(min=ROUNDING / 10) * now.scale
+    share = (_FORCING * error).clamp(max=_MOST_LEFT)
+    allowed = (share * error).clamp(min=_FORCING * ROUNDING) * now.scale
     is_free = (now.activity != 0) & is_running[:, None]
     step = torch.zeros_like(now.y)
     residual = now.residual
@@ -140,7 +142,7 @@ def _line_search(
     energy = now.spectrum.energy()
     gain = total(step * now.residual)
     slope = total(step * (rows.apply(now.point) - now.residual))
-    noise = 16 * EPS * peak(now.spectrum.values) * total(now.spectrum.values.relu())
+    noise = _ENERGY_ROUNDING * peak(now.spectrum.values) * total(now.spectrum.values.relu())
     length = is_running.double()
     for _ in range(_MOST_CUTS):
         trial = _evaluate(rows, target, now.y + choose(is_running, length[:, None] * step, 0))
