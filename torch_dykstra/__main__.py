@@ -39,6 +39,7 @@ def _checks() -> Iterator[Check]:
     yield Check("a few dense rows", [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5])
     many = torch.block_diag(*[rows] * 8)
     yield Check("dense rows", [2] * 16, [box, td.Halfspaces(many, 1)], [0.5] * 16)
+    yield Check("dense equalities", [2] * 16, [box, td.Hyperplanes(many[::2], 1)], [0.5] * 16)
     yield Check("sparse rows", [2, 2], [box, td.Halfspaces(rows.to_sparse(), 1)], [0.5, 0.5])
     marginals = [td.Simplex(), td.Simplex(dim=-2)]
     entropy = {"divergence": td.KL()}

@@ -1,31 +1,30 @@
-"""One block of dense rows, and a box."""
+"""Dense rows and a box, as a row of the table."""
 
-import math
-from typing import Any, NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from ...jit import threads
-from ...linalg.samples import per_sample
 from ...model.problem import Problem
 from ...model.solution import Settings
-from ...model.standard_form import check_memory, spread, stack_intervals, stack_matrices
 from ...runtime.backends import uses_kernels
-from ..arrays import array, table
-from ..compiled import Active, Compiled, Found, Pulled
+from ..arrays import table
+from ..compiled import Active, Found, Pulled
 from ..protocol import Solver
-from . import kernel as active_set
+from . import kernel
+from .dense_rows import DenseRows
+from .kernel import Answers
+from .polyhedra import Polyhedra
+from .shared_factor import NOTHING_SHARED, SharedFactor, factorise
 
-_BELOW, _ZERO, _ABOVE = (np.full((1, 1), value) for value in (-math.inf, 0.0, math.inf))
-_NO_ROWS = np.zeros(0, np.int8)
+_ZERO = np.zeros((1, 1))
 _OVERRUN = 100
 """A distant z, or an empty set, takes many more changes of the active set than is usual."""
 
 
 def applies(problem: Problem) -> bool:
-    """The kernel adds bounds one at a time, which is slow if they far outnumber the rows."""
     if not (problem.plain and problem.rows) or problem.curved or problem.rates:
         return False
     height = 0
@@ -33,87 +32,107 @@ def applies(problem: Problem) -> bool:
         if matrix.indices is not None or matrix.span != problem.axes:
             return False
         height += matrix.height
-    is_wide = bool(problem.bounds) and matrix.matrix.shape[-1] > 4 * height + 32
-    return not is_wide and uses_kernels(problem.z)
+    if problem.bounds and matrix.matrix.shape[-1] > _most_bounds(height):
+        return False
+    return uses_kernels(problem.z)
+
+
+def _most_bounds(height: int) -> int:
+    """The method adds bounds one at a time, which is slow if they far outnumber the rows."""
+    return 4 * height + 32
+
+
+def _seconds(matrix: ndarray, is_boxed: bool) -> float:
+    """For one sample."""
+    _, height, width = matrix.shape
+    constraints = height + width * is_boxed
+    return 2e-6 + 6e-12 * constraints * min(constraints, width) * (width + 100)
 
 
 class Data(NamedTuple):
-    bounds: tuple[ndarray, ...]
-    tol: float
+    polyhedra: Polyhedra
+    shared: SharedFactor
     start: ndarray | None
 
 
-class DenseRows(Compiled[Data]):
+class GoldfarbIdnani(DenseRows[Data]):
     def __init__(self, problem: Problem) -> None:
-        z, rows = problem.z, problem.rows
-        matrix = rows[0].map if len(rows) == 1 else stack_matrices(problem)
-        given = per_sample(matrix.matrix, z.shape[:1], 2)
-        check_memory(*given.shape)
-        self.matrix = np.ascontiguousarray(array(given.double()))
-        _, self.height, self.width = self.matrix.shape
-        self.adjoint_tol = max(1e-11, 32 * torch.finfo(z.dtype).eps)
+        super().__init__(problem)
+        # Which rows are equalities depends on the bounds, so their factor is made on first use.
+        # The backward pass has a factor of its own only if more rows are active in every sample.
+        self._factor = lru_cache(maxsize=2)(partial(_shared_factor, self.matrix))
 
     def load(self, problem: Problem, settings: Settings) -> Data:
-        start = None if settings.start is None else table(settings.start)
-        return Data(_bounds(problem), max(settings.slack, 1e-14), start)
+        given = self.polyhedra(problem, settings)
+        shared = NOTHING_SHARED
+        if len(self.matrix) == 1:
+            is_equality = (given.row_lower == given.row_upper).all(0) & np.ones(self.height, bool)
+            shared = self._factor(is_equality.tobytes(), _is_boxed(given))
+        return Data(given, shared, None if settings.start is None else table(settings.start))
 
     def project(self, z: ndarray, data: Data, x: ndarray) -> Found:
-        count = len(z)
-        rows = (count, self.height)
-        y = np.zeros(rows) if data.start is None else data.start.copy()
-        limits: ndarray = np.empty(z.shape, np.int8)
-        found = Found(
-            y, np.empty(rows, np.int8), limits, np.empty(count, np.int64), np.empty(count, np.int64)
+        samples = len(z)
+        rows = (samples, self.height)
+        active_limits = np.empty(z.shape, np.int8)
+        out = Answers(
+            x=x.reshape(samples, -1),
+            multipliers=np.zeros(rows) if data.start is None else data.start.copy(),
+            active_rows=np.empty(rows, np.int8),
+            active_limits=active_limits.reshape(samples, -1),
+            status=np.empty(samples, np.int64),
+            cycles=np.empty(samples, np.int64),
         )
-        if z.ndim != 2:
-            z, x = z.reshape(count, -1), x.reshape(count, -1)
-            limits = limits.reshape(count, -1)
-        self._launch(z, data, x, y, found[1], limits, found[3], found[4])
-        return found
+        _run(z, data.polyhedra, data.shared, out, is_adjoint=False)
+        return Found(out.multipliers, out.active_rows, active_limits, out.status, out.cycles)
 
     def pull_back(
         self, problem: Problem, active: Active, g: ndarray, h: ndarray | None, v: ndarray
     ) -> Pulled:
-        count, limits = len(g), active.limits
-        pulled = Pulled(np.zeros(active.rows.shape), np.empty(count, np.int64))
-        if g.ndim != 2:
-            g, v, limits = (each.reshape(count, -1) for each in (g, v, limits))
-        self._launch_adjoint(g, h, active.rows, limits, v, *pulled)
-        return pulled
-
-    def _launch(self, z: ndarray, data: Data, *outputs: Any) -> None:
-        self._run(z, data.bounds, data.tol, False, *outputs)
-
-    def _launch_adjoint(self, g: ndarray, h: ndarray | None, *rest: Any) -> None:
-        rows, limits, v, mu, unsolved = rest
-        targets, box = _ZERO if h is None else h, _ZERO if np.count_nonzero(limits) else table(None)
-        outputs = (v, mu, rows, limits, unsolved, np.empty_like(unsolved))
-        self._run(g, (targets, targets, box, box), self.adjoint_tol, True, *outputs)
-
-    def _run(
-        self, z: ndarray, bounds: tuple[ndarray, ...], tol: float, on_face: bool, *outputs: ndarray
-    ) -> None:
-        common = _NO_ROWS
-        if len(self.matrix) == 1 < len(z):
-            is_held = outputs[2].all(0) if on_face else (bounds[0] == bounds[1]).all(0)
-            common = (is_held & np.ones(self.height, bool)).view(np.int8)
-        constraints = self.height + self.width * (bounds[2].shape[1] > 0)
-        seconds = 2e-6 + 6e-12 * constraints * min(constraints, self.width) * (self.width + 100)
-        given = (z, self.matrix, *bounds, common, tol, on_face)
-        threads.run(active_set.project, len(z), seconds, *given, *outputs, overrun=_OVERRUN)
+        """Project `g` onto the active constraints: each row equal to its `h`, each entry to 0."""
+        samples = len(g)
+        targets = _ZERO if h is None else h
+        box = _ZERO if np.count_nonzero(active.limits) else table(None)
+        given = Polyhedra(self.matrix, targets, targets, box, box, self.adjoint_tol)
+        shared = NOTHING_SHARED
+        if len(self.matrix) == 1 < samples:
+            shared = self._factor(active.rows.all(0).tobytes(), _is_boxed(given))
+        out = Answers(
+            x=v.reshape(samples, -1),
+            multipliers=np.zeros(active.rows.shape),
+            active_rows=active.rows,
+            active_limits=active.limits.reshape(samples, -1),
+            status=np.empty(samples, np.int64),
+            cycles=np.empty(samples, np.int64),
+        )
+        _run(g, given, shared, out, is_adjoint=True)
+        return Pulled(out.multipliers, out.status)
 
 
-def _bounds(problem: Problem) -> tuple[ndarray, ...]:
-    """Those of the rows, and then those of the box."""
-    lower, upper = problem.box()
-    # Stacking costs more than a small solve.
-    if problem.axes == len(problem.rows) == 1 and problem.rows[0].offset is None:
-        row_lower, row_upper = problem.rows[0].set
-    else:
-        row_lower, row_upper, _ = stack_intervals(problem)
-        lower, upper = (t if t is None else spread(t, problem.z) for t in (lower, upper))
-    low = _BELOW if row_lower is None else table(row_lower)
-    return low, _ABOVE if row_upper is None else table(row_upper), table(lower), table(upper)
+def _is_boxed(given: Polyhedra) -> bool:
+    return given.lower.shape[1] > 0
 
 
-SOLVER = Solver("active set", applies, DenseRows, is_kept=True)
+def _run(
+    z: ndarray, given: Polyhedra, shared: SharedFactor, out: Answers, is_adjoint: bool
+) -> None:
+    seconds = _seconds(given.matrix, _is_boxed(given))
+    arguments = (z.reshape(len(z), -1), given, shared, is_adjoint, out)
+    threads.run(kernel.project, len(z), seconds, *arguments, overrun=_OVERRUN)
+
+
+def _shared_factor(matrix: ndarray, flags: bytes, is_boxed: bool) -> SharedFactor:
+    """`flags` has a byte for each row, which is set if it is an equality in every sample."""
+    if not any(flags):
+        return NOTHING_SHARED
+    _, height, width = matrix.shape
+    is_shared = np.frombuffer(flags, bool).copy()
+    most = min(np.count_nonzero(is_shared), width)
+    members = np.full(most, -1, np.int64)
+    products = np.empty((most, height + width * is_boxed))
+    factor = SharedFactor(is_shared, members, products)
+    threads.run(factorise, 1, _seconds(matrix, is_boxed), matrix, factor)
+    rank = np.count_nonzero(members >= 0)
+    return SharedFactor(is_shared, members[:rank], products[:rank])
+
+
+SOLVER = Solver("active set", applies, GoldfarbIdnani, is_kept=True)
