@@ -4,7 +4,7 @@ from ..linalg.maps import EQUALITIES, SUM
 from ..model.problem import Problem
 from ..model.solution import Settings
 from ..solvers.dykstra import Cycled, Request
-from ..solvers.dykstra.loop import PROOF
+from ..solvers.dykstra.thresholds import PROOF_CYCLE
 from . import polyhedra
 from .kernels import active_set
 from .kernels import dykstra as kernel
@@ -36,12 +36,12 @@ def solve(problem: Problem, settings: Settings, request: Request) -> Cycled:
     box_at = sum(each.map.height for each in problem.rows if box and each.owner < box[0])
     # Emptiness does not depend on the method, so the exact kernel gives the proof.
     verdict = None
-    if settings.tol or budget >= PROOF:
+    if settings.tol or budget >= PROOF_CYCLE:
         exact = settings._replace(tol=1e-9, max_cycles=1000)
         verdict = polyhedra.project(z, polyhedron, exact).status
     tolerances, proof = (
         (settings.tol, settings.slack),
-        min(PROOF, budget) if settings.tol else budget,
+        min(PROOF_CYCLE, budget) if settings.tol else budget,
     )
     answer, increment = kernel.project(z, polyhedron, box_at, verdict, tolerances, (budget, proof))
     return Cycled(

@@ -1,92 +1,126 @@
-"""The alternating direction method of multipliers (ADMM), with Anderson's extrapolation."""
+"""A cycle of ADMM, and the tuning of its penalty."""
+
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ...linalg.samples import choose, pack, peak, widen
 from ...options import Options
 from ...runtime.rounding import EPS
-from ..dykstra.method import Dykstra
+from ..dykstra.blocks import Visit
+from ..dykstra.methods import Dykstra
 from ..dykstra.system import State, Sweep, System
 from .anderson import Anderson
 
+_MOST_FORGIVEN = 32
+"""Roundings of z. The penalty magnifies the residuals' rounding, which is forgiven up to this."""
+_POINT_ROUNDING = 16
+"""Roundings of the points. A motion below this says nothing about the curvature."""
+_LARGEST_CHANGE = 100
+"""The factor by which one review may move the penalty."""
+_LEAST_CHANGE = 3
+"""A change costs the extrapolation its memory, so one by a smaller factor is not made."""
+
+
+class _Snapshot(NamedTuple):
+    """Of every block but the last, at a review."""
+
+    points: Tensor
+    increments: Tensor
+
 
 class ADMM(Dykstra):
-    """In consensus form, over the blocks of a cycle.
+    """Dykstra's cycle moves an increment by the gap between the sets. This one moves it by a
+    penalty times that gap.
 
-    Dykstra's cycle moves an increment by the gap between the sets. Beside a curved set it never
-    quite stalls, so no jump applies, and the cycles grow with the distance to `z`. Here the
-    increments move by a penalty times that gap, and each sample tunes its own penalty.
+    Beside a curved set Dykstra's cycle never quite stalls, so no jump applies, and its cycles grow
+    with the distance to `z`. Here the penalty grows instead.
     """
 
-    def __init__(self, system: System, options: Options, warm: bool) -> None:
-        super().__init__(system, options, warm)
-        z, self.warm = system.geometry.start, warm
+    def __init__(self, system: System, options: Options, is_warm: bool) -> None:
+        super().__init__(system, options, is_warm)
+        z = system.geometry.start
+        self.is_warm = is_warm
         self.penalty = z.new_ones(len(z))
-        self.aims: Tensor | None = None
-        """What each block but the last projects next: `x + y / penalty`."""
+        self.inputs: Tensor | None = None
+        """What each block but the last projects next, packed."""
         self.anderson = Anderson(z)
         self.eps = system.noise * EPS
-        self.z_noise = 32 * peak(z)
-        self.marks: tuple[Tensor, Tensor] | None = None
-
-    def _aim(self, state: State) -> Tensor:
-        pairs = zip(self.system.blocks[:-1], state.increments, strict=False)
-        penalty = widen(self.penalty, state.u)
-        return pack([state.u + b.transpose(y) / penalty for b, y in pairs])
+        self.most_forgiven = _MOST_FORGIVEN * peak(z)
+        self.snapshot: _Snapshot | None = None
 
     def cycle(self, state: State) -> Sweep:
-        system, z = self.system, self.system.geometry.start
-        *others, last = system.blocks
-        if self.aims is None and self.warm:
-            # A warm start has no multipliers for the limits, which the last block holds.
-            state = state._replace(u=last.visit(state.u, state.increments[-1]).u)
-        packed = self._aim(state) if self.aims is None else self.aims
-        aims = packed.view(len(z), len(others), *z.shape[1:]).unbind(1)
-        zeros = [y.new_zeros(()).expand_as(y) for y in state.increments]
-        visits = [b.visit(aim, y) for b, aim, y in zip(others, aims, zeros, strict=False)]
-        # The last block takes the objective too, and is drawn to the others' reflections.
-        pull = sum(2 * visit.u - aim for visit, aim in zip(visits, aims, strict=True))
-        penalty = widen(self.penalty, z)
-        visits.append(last.visit((z + penalty * pull) / (1 + len(others) * penalty), zeros[-1]))
-        x = visits[-1].u
-        gaps = [x - visit.u for visit in visits[:-1]]
-        self.aims = self.anderson.step(packed, pack(gaps))
+        if self.inputs is None:
+            state = self._with_limits(state)
+            self.inputs = self._inputs_at(state)
+        visits, last = self._project(self.inputs, state)
+        x = last.u
+        residuals = [x - visit.u for visit in visits]
+        self.inputs = self.anderson.step(self.inputs, pack(residuals))
 
-        factors = [self.penalty] * len(others) + [1 + len(others) * self.penalty]
-        increments = [
-            v.increment * widen(f, v.increment) for v, f in zip(visits, factors, strict=True)
-        ]
-        # The last shift is z - x - Σ y: the point is exact for a z that is off by this much.
-        unexplained = penalty * sum(gaps[1:], gaps[0])
-        # The penalty magnifies the gaps' rounding, which is forgiven up to a few times that of z.
-        noise = (factors[-1] * peak(x)).minimum(self.z_noise) * self.eps
-        noise = widen(noise, z)
-        shifts = [*gaps, unexplained - unexplained.clamp(-noise, noise)]
-        visits = [
-            visit._replace(increment=y, shift=shift)
-            for visit, y, shift in zip(visits, increments, shifts, strict=True)
-        ]
-        end = State(x, increments).unless(self.anderson.rejected, state)
-        return Sweep(state, end, list(enumerate(visits)))
+        # The stopping rule reads the shifts: the primal residuals, and the dual one.
+        last_weight = 1 + len(visits) * self.penalty
+        visits = [_scaled(v, self.penalty, r) for v, r in zip(visits, residuals, strict=True)]
+        visits.append(_scaled(last, last_weight, self._dual_residual(x, residuals, last_weight)))
+        end = State(x, [visit.increment for visit in visits])
+        return Sweep(state, end.unless(self.anderson.is_rejected, state), list(enumerate(visits)))
+
+    def _with_limits(self, state: State) -> State:
+        """A warm start has no increments for the limits, which are in the last block."""
+        if not self.is_warm:
+            return state
+        return state._replace(u=self.system.blocks[-1].visit(state.u, state.increments[-1]).u)
+
+    def _inputs_at(self, state: State) -> Tensor:
+        pairs = zip(self.system.blocks[:-1], state.increments[:-1], strict=True)
+        penalty = widen(self.penalty, state.u)
+        return pack([state.u + block.transpose(y) / penalty for block, y in pairs])
+
+    def _project(self, packed: Tensor, state: State) -> tuple[list[Visit], Visit]:
+        """The last block takes the objective too, and is drawn to the others' reflections."""
+        z = self.system.geometry.start
+        *others, last = self.system.blocks
+        *zeros, last_zero = [y.new_zeros(()).expand_as(y) for y in state.increments]
+        inputs = packed.view(len(z), len(others), *z.shape[1:]).unbind(1)
+        visits = [block.visit(v, y) for block, v, y in zip(others, inputs, zeros, strict=True)]
+        reflections = sum(2 * visit.u - v for visit, v in zip(visits, inputs, strict=True))
+        penalty = widen(self.penalty, z)
+        mean = (z + penalty * reflections) / (1 + len(others) * penalty)
+        return visits, last.visit(mean, last_zero)
+
+    def _dual_residual(self, x: Tensor, residuals: list[Tensor], last_weight: Tensor) -> Tensor:
+        """z - x - Σ y, beyond rounding. The point is exact for a z that is off by this much."""
+        residual = widen(self.penalty, x) * sum(residuals[1:], residuals[0])
+        noise = widen((last_weight * peak(x)).minimum(self.most_forgiven) * self.eps, x)
+        return residual - residual.clamp(-noise, noise)
 
     def review(self, sweep: Sweep, running: Tensor) -> State:
         """Move the penalty towards the ratio in which the increments and the points change."""
-        points = pack([sweep.end.u] * (len(sweep.visits) - 1)) - self.anderson.f
-        forces = pack(sweep.end.increments[:-1])
-        before, self.marks = self.marks, (points, forces)
+        x, increments = sweep.end
+        points = pack([x] * (len(increments) - 1)) - self.anderson.residual
+        before = self.snapshot
+        self.snapshot = _Snapshot(points, pack(increments[:-1]))
         if before is None:
             return sweep.end
-        size = peak(points)
-        noise = 16 * self.eps * size
-        motion = peak(points - before[0]) + noise
-        stiffness = (peak(forces - before[1]) + self.penalty * noise) / motion
-        # One estimate of the curvature is local and the other global. Their mean is steadier.
-        wished = (stiffness * peak(forces) / size).sqrt().nan_to_num(1)
-        wished = wished.clamp(self.penalty / 100, self.penalty * 100).clamp(1, 1 / self.eps)
-        # A change costs the extrapolation its memory, so small ones are not made.
-        changed = (wished > 3 * self.penalty) | (3 * wished < self.penalty)
-        self.penalty = wished.where(changed, self.penalty)
-        assert self.aims is not None
-        self.aims = choose(changed, self._aim(sweep.end), self.aims)
-        self.anderson.forget(changed)
+        wanted = self._curvature(before, self.snapshot)
+        wanted = wanted.clamp(self.penalty / _LARGEST_CHANGE, self.penalty * _LARGEST_CHANGE)
+        wanted = wanted.clamp(1, 1 / self.eps)
+        changes = (wanted > _LEAST_CHANGE * self.penalty) | (_LEAST_CHANGE * wanted < self.penalty)
+        self.penalty = wanted.where(changes, self.penalty)
+        assert self.inputs is not None
+        self.inputs = choose(changes, self._inputs_at(sweep.end), self.inputs)
+        self.anderson.forget(changes)
         return sweep.end
+
+    def _curvature(self, before: _Snapshot, now: _Snapshot) -> Tensor:
+        """One estimate is local and the other global. Their geometric mean is steadier."""
+        size = peak(now.points)
+        noise = _POINT_ROUNDING * self.eps * size
+        motion = peak(now.points - before.points) + noise
+        local = (peak(now.increments - before.increments) + self.penalty * noise) / motion
+        return (local * peak(now.increments) / size).sqrt().nan_to_num(1)
+
+
+def _scaled(visit: Visit, weight: Tensor, shift: Tensor) -> Visit:
+    """A projection that has this weight in the objective has that many times its normal."""
+    return visit._replace(increment=visit.increment * widen(weight, visit.increment), shift=shift)

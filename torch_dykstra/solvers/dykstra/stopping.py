@@ -1,145 +1,87 @@
-"""Birgin and Raydan's rules, and the checks that stand between them and `CONVERGED`."""
+"""Birgin and Raydan's rules. They say when to try the acceptance test, and grant no status."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ...certificates.acceptance import Certificate
-from ...certificates.presolve import presolve
-from ...linalg.samples import pack, peak, total, widen
-from ...model.activity import AT_LOWER, AT_UPPER, FALLING, RISING
+from ...linalg.samples import pack, peak, total
 from ...model.solution import Settings
-from ...model.standard_form import stack
 from ...options import Options
-from ...runtime.rounding import EPS
-from .system import Multipliers, Sweep, System
+from .system import Sweep, System
+from .thresholds import CANCELLATION_POWER, CYCLE_ROUNDING, GAIN_ROUNDING, STAGNATION
 
-
-def increment_change(system: System, sweep: Sweep) -> Tensor:
-    """Birgin and Raydan's c_I."""
-    return pack([visit.shift for _, visit in sweep.visits]).square().sum(-1)
+_CYCLES_PER_ROOT_CONDITION = 16
+"""Momentum needs about this many times √κ cycles, and its error is about κ times its last step."""
 
 
 class Rule:
-    """Decides, sample by sample, whether a cycle has reached the answer."""
+    """In each test, `scale` is the largest magnitude in `x`."""
 
     def __init__(self, system: System, options: Options, settings: Settings) -> None:
-        self.system, self.options, self.settings = system, options, settings
-        self.eps = 2 * system.noise * EPS
-        self.floor = self.eps * math.sqrt(system.problem.z.shape[1:].numel())
-        self.tol = system.problem.z.new_full(
-            system.problem.z.shape[:1], max(settings.tol, self.floor)
-        )
-        self.lone = len(system.blocks) == 1 and system.blocks[0].exact
-        self.previous: Sweep | None = None
+        z = system.problem.z
+        self.system = system
+        self.options = options
+        self.settings = settings
+        self.eps = system.noise * CYCLE_ROUNDING
+        self.least_tol = self.eps * math.sqrt(z.shape[1:].numel())
+        self.tol = z.new_full(z.shape[:1], max(settings.tol, self.least_tol))
+        """For each sample. The acceptance test uses it too."""
         self.rounding: Tensor | float = self.eps
-        self.change: Tensor | None = None
+        """Of the increments, relative to `z`."""
+        self.last_sweep: Sweep | None = None
+        self.reviewed_change: Tensor | None = None
 
-    def review(self, sweep: Sweep, cycle: int) -> None:
-        """Allow for the rounding of increments that cancel, and of the sets' own tensors."""
-        state, start = sweep.end, self.system.geometry.start
-        excess = peak(pack(state.increments)) / peak(start - state.u)
-        # The allowance is capped, because increments also grow without end if the sets do not meet.
-        self.rounding = self.eps * excess.nan_to_num(1).clamp(1, self.eps**-0.25)
-        if self.settings.slack > self.settings.tol > 0:
-            before, self.change = self.change, increment_change(self.system, sweep)
-            if before is not None:
-                self.tol = torch.where(
-                    self.change >= 0.99 * before,
-                    self.settings.slack,
-                    self.tol.clamp(max=self.settings.tol),
-                )
-
-    def still(self, sweep: Sweep, scale: Tensor, cycle: int) -> Tensor:
-        """Whether the increments have come to rest. `scale` is the largest magnitude in `x`."""
+    def is_at_rest(self, sweep: Sweep, scale: Tensor, cycle: int) -> Tensor:
+        """Whether c_I is within the tolerance, and with `stop="distance"` the gain in c too."""
         tol = self.tol
-        if self.options.method == "auto":
-            if self.lone:
+        if self.options.method == "auto":  # It stands for an exact solver, so it bounds the error.
+            if len(self.system.blocks) == 1 and self.system.blocks[0].is_exact:
                 return torch.ones_like(scale, dtype=torch.bool)
-            # Momentum needs about 16 √κ cycles, and the error is about κ times the last step.
-            tol = tol.where(tol > self.settings.tol, tol / (1 + (cycle / 16) ** 2))
-        limit = self._limit(sweep, scale, tol).square()
-        change = increment_change(self.system, sweep)
-        still = change <= limit
-        if self.options.stop == "distance":
-            slide, allowance = self._slide(sweep, scale)
-            still = still & (change + slide <= limit + allowance)
-            self.previous = sweep
-        return still
+            condition = 1 + (cycle / _CYCLES_PER_ROOT_CONDITION) ** 2
+            tol = tol.where(tol > self.settings.tol, tol / condition)
+        limit = self._longest_move(sweep, scale, tol).square()
+        change = sweep.increment_change()
+        if self.options.stop != "distance":
+            return change <= limit
+        gain, noise = self._gain_from_points(sweep, scale)
+        self.last_sweep = sweep
+        return (change <= limit) & (change + gain <= limit + noise)
 
-    def nearly_feasible(self, sweep: Sweep, scale: Tensor) -> Tensor:
-        """A cheap test that spares alternating projections most calls of `certify`."""
-        x, limit = self.system.geometry.point(sweep.end.u), self._limit(sweep, scale, self.tol)
-        blocks = [self.system.blocks[i] for i, _ in sweep.visits]
-        return peak(pack([block.excess(x) for block in blocks])) <= limit
+    def is_nearly_feasible(self, sweep: Sweep, scale: Tensor) -> Tensor:
+        """The rule for alternating projections, which spares them most acceptance tests."""
+        x = self.system.geometry.point(sweep.end.u)
+        violations = [self.system.blocks[i].violation(x) for i, _ in sweep.visits]
+        return peak(pack(violations)) <= self._longest_move(sweep, scale, self.tol)
 
-    def _slide(self, sweep: Sweep, scale: Tensor) -> tuple[Tensor, Tensor]:
-        """The rest of the gain in c, from the points' motion, and its rounding error."""
-        geometry = self.system.geometry
-        slide, size = torch.zeros_like(scale), torch.zeros_like(scale)
-        latest = dict(self.previous.visits) if self.previous else {}
+    def review(self, sweep: Sweep) -> None:
+        """Allow for the rounding of increments that cancel, and of the sets' own tensors."""
+        u, increments = sweep.end
+        cancellation = peak(pack(increments)) / peak(self.system.geometry.start - u)
+        most = self.eps**CANCELLATION_POWER
+        self.rounding = self.eps * cancellation.nan_to_num(1).clamp(1, most)
+
+        tol, slack = self.settings.tol, self.settings.slack
+        if slack > tol > 0:
+            change = sweep.increment_change()
+            if self.reviewed_change is not None:
+                stagnates = change >= STAGNATION * self.reviewed_change
+                self.tol = torch.where(stagnates, slack, self.tol.clamp(max=tol))
+            self.reviewed_change = change
+
+    def _longest_move(self, sweep: Sweep, scale: Tensor, tol: Tensor) -> Tensor:
+        rounding = self.rounding * self.system.geometry.exposure(sweep.end.u)
+        return torch.maximum(tol.clamp(min=self.least_tol) * scale, rounding)
+
+    def _gain_from_points(self, sweep: Sweep, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The gain in c less c_I, which is 2 Σ ⟨y, point before - point now⟩; and its rounding."""
+        gain = lengths = torch.zeros_like(scale)
+        latest = dict(self.last_sweep.visits) if self.last_sweep else {}
         for i, visit in sweep.visits:
             if i in latest:
                 before = latest[i]
-                slide = slide + 2 * total(before.increment * (before.point - visit.point))
-                size = size + total(before.increment.square()).sqrt()
+                gain = gain + 2 * total(before.increment * (before.point - visit.point))
+                lengths = lengths + total(before.increment.square()).sqrt()
             latest[i] = visit
-        return slide, 4 * size * (self.floor * scale + self.eps * geometry.exposure(sweep.end.u))
-
-    def certify(self, sweep: Sweep, beta: float | Tensor) -> tuple[Tensor, Multipliers, Tensor]:
-        """The iterate on its face, the visits' normals, and where those pass the acceptance test.
-
-        Alternating projections need only be feasible.
-        """
-        system, form = self.system, self._certificate.form
-        share = beta if isinstance(beta, float) and beta else 1.0
-        found = system.multipliers(
-            [v.increment / share for _, v in sorted(dict(sweep.visits).items())]
-        )
-        x, active_limits, y = (
-            system.geometry.point(sweep.end.u).flatten(1),
-            found.active_limits.flatten(1),
-            None,
-        )
-        if self.options.method != "map":
-            x = torch.where(
-                active_limits & AT_UPPER != 0,
-                form.upper,
-                torch.where(active_limits & AT_LOWER != 0, form.lower, x),
-            )
-            y = self._with_links(found)
-        x, met = self._certificate.check(x, y, widen(self.tol, x))
-        return x.view(sweep.end.u.shape), found, met
-
-    def fixed(self) -> Tensor:
-        """The entries that have only one possible value, even if nothing presses on them."""
-        problem = self.system.problem
-        if problem.curved:
-            _, _, lower, upper, _ = presolve(self._certificate.form, self.settings.slack)
-            return (lower == upper).view(problem.z.shape)
-        box = problem.box()
-        return torch.zeros_like(problem.z, dtype=torch.bool) | (
-            bool(problem.bounds) and box.lower == box.upper
-        )
-
-    @cached_property
-    def _certificate(self) -> Certificate:
-        return Certificate(stack(self.system.problem.map_tensors(Tensor.detach).without_rates()))
-
-    def _with_links(self, found: Multipliers) -> Tensor:
-        problem = self.system.problem
-        if problem.rates is None:
-            return found.y
-        place = [each.set is problem.rates for each in problem.limits()].index(True)
-        links = found.forces[place].flip(-2).cumsum(-2).flip(-2)
-        links = links.relu() * (found.active_limits & RISING != 0) - (-links).relu() * (
-            found.active_limits & FALLING != 0
-        )
-        height = sum(problem.sizes()[: len(problem.rows)])
-        return pack([found.y[:, :height], links, found.y[:, height:]])
-
-    def _limit(self, sweep: Sweep, scale: Tensor, tol: Tensor) -> Tensor:
-        rounding = self.rounding * self.system.geometry.exposure(sweep.end.u)
-        return torch.maximum(tol.clamp(min=self.floor) * scale, rounding)
+        exposure = self.system.geometry.exposure(sweep.end.u)
+        return gain, GAIN_ROUNDING * lengths * (self.least_tol * scale + self.eps * exposure)

@@ -1,7 +1,7 @@
-"""The loop's cycles in compiled code, for a box, rows and a rate limit."""
+"""From the loop's blocks and state to the kernel's arrays, and back."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -13,23 +13,26 @@ from ....jit.door import check_indices
 from ....jit.vectors import LANES
 from ....linalg.maps import LinearMap
 from ....linalg.samples import pack
-from ....model.problem import Constraint, Rates
+from ....model.problem import Constraint, Problem, Rates
 from ....model.solution import Settings
 from ....model.standard_form import spread, stack_matrices
 from ....options import Options
 from ....runtime.backends import uses_kernels
+from ....runtime.storage import array
 from ....status import Status
-from ...arrays import array, table
-from ..block import Block
-from ..blocks import AffineBlock, BoxBlock
-from ..rows import RowBlock
+from ...arrays import table
+from ..blocks import AffineBlock, Block, BoxBlock, RowBlock
+from ..request import Request
 from ..system import State, System
-from ..variants import PLAIN_CYCLES
-from . import cycle
-from . import kernel as dykstra
+from ..thresholds import PLAIN_CYCLES, ceiling_for
+from . import kernel, layout
 
-_KINDS = {BoxBlock: cycle.BOX, RowBlock: cycle.ROWS, AffineBlock: cycle.PLANE}
+_METHODS = ("dykstra", "fast_forward", "hybrid")
+_KINDS = {BoxBlock: layout.BOX, RowBlock: layout.ROWS, AffineBlock: layout.PLANE}
 _USUAL_CYCLES = 1000
+"""Of a long run, for the estimate of its time."""
+
+_Arrays = TypeVar("_Arrays", kernel.Inputs, kernel.RateLimit, kernel.Outputs)
 
 
 class Ending(NamedTuple):
@@ -37,151 +40,202 @@ class Ending(NamedTuple):
     """A converged sample's increments are the normals that passed the acceptance test."""
     x: Tensor
     status: Tensor
-    """FEASIBLE where the cycles ran out at a point that meets the sets."""
     cycles: Tensor
-    lost: Tensor
+    diverged: Tensor
+    is_paused: Tensor
+    meets_sets: Tensor
+    """Of the samples that are paused, those at a point that shows that the sets are not empty."""
 
 
-def takes(system: System, options: Options) -> bool:
-    problem, methods = system.problem, ("dykstra", "fast_forward", "hybrid")
-    if options.method not in methods or options.order or options.gradient == "unrolled":
+def applies(system: System, request: Request) -> bool:
+    problem, options = system.problem, request.options
+    if options.method not in _METHODS or options.order or options.gradient == "unrolled":
         return False
-    if not problem.plain or len(problem.bounds) > 1 or not uses_kernels(problem.z):
+    if request.wants_history or not problem.plain or len(problem.bounds) > 1:
         return False
-    return None not in map(_kind, system.blocks, system.groups)
+    return uses_kernels(problem.z) and None not in map(_kind, system.blocks, system.members)
 
 
-def _kind(block: Block, group: list[Constraint]) -> int | None:
-    is_rates = len(group) == 1 and type(group[0].set) is Rates
-    return cycle.RATES if is_rates else _KINDS.get(type(block))
+class Launch:
+    """The kernel's arguments, and its outputs so far."""
 
+    def __init__(self, system: System, options: Options, settings: Settings, start: State) -> None:
+        self.system = system
+        self.parameters = _parameters(system, options, settings)
+        problem = system.problem
+        z = problem.z
+        rows = [
+            _unit_rows(system, *each) for each in zip(system.blocks, system.members, strict=True)
+        ]
+        matrix = _matrix(system, rows)
+        starts, columns, values = _compressed(matrix)
+        check_indices(columns, z.shape[1:].numel(), "column")
+        blocks = _block_table(system, rows)
+        self.structure = kernel.Structure(blocks, starts, columns, matrix.indices is None)
 
-class Cycles:
-    """The kernel's arguments. Each array has a row for each sample, or one for all."""
-
-    def __init__(
-        self, system: System, options: Options, settings: Settings, start: State, period: int
-    ) -> None:
-        self.system, self.start, z = system, start, system.problem.z
-        self.blocks, constraints, inverses = _layout(system)
-        matrix = stack_matrices(system.problem, [*constraints.maps, *inverses])
-        self.matrix, self.dense = _compressed(matrix), matrix.indices is None
-        check_indices(self.matrix[1], z.shape[1:].numel(), "column")
-        box, rates = system.problem.box(), system.problem.rates
-        bounds = spread(box.lower, z, -math.inf), spread(box.upper, z, math.inf)
-        self.bounds = [*map(_joined, constraints[1:]), *map(table, bounds)]
-        self.rates = rates and (
-            *(table(spread(rate, z)) for rate in rates[:2]),
-            table(spread(rates.previous, z, 0.0, z.shape[1:-2] + z.shape[-1:])),
+        present = [each for each in rows if each is not None]
+        box = problem.box()
+        self.inputs = kernel.Inputs(
+            values=values,
+            low=_joined([each.low for each in present]),
+            high=_joined([each.high for each in present]),
+            offsets=_joined([each.offsets for each in present]),
+            lower=table(spread(box.lower, z, -math.inf)),
+            upper=table(spread(box.upper, z, math.inf)),
+            z=table(z),
+            x=table(start.u),
+            increments=table(pack(start.increments)),
         )
-        self.plan = *z.shape[-2:], rates is not None and rates.previous is not None
-        hybrid = options.method == "hybrid"
-        self.rules = dykstra.Rules(
-            beta=float(options.beta),
-            plain_cycles=PLAIN_CYCLES if hybrid and settings.start is None else 0,
-            jumps=options.method != "dykstra",
-            only_textbook_jumps=hybrid,
-            by_distance=options.stop == "distance",
-            tol=float(settings.tol),
-            slack=float(settings.slack),
-            noise=system.noise,
-            ceiling=1e19 if settings.precision > 1e-10 else 1e150,
-            budget=options.max_cycles,
-            pause=options.max_cycles,
-            review_period=period,
+        self.limit = _rate_limit(problem)
+        self.out = kernel.Outputs(
+            x=self.inputs.x.copy(),
+            iterate=self.inputs.x.copy(),
+            increments=self.inputs.increments.copy(),
+            points=np.zeros(self.inputs.increments.shape if self.limit else (len(z), 0)),
+            endings=np.full(len(z), kernel.UNSTARTED, np.int64),
+            cycles=np.zeros(len(z), np.int64),
         )
-        self.first = table(start.u), table(pack(start.increments))
-        points = np.zeros(self.first[1].shape if rates else (len(z), 0))
-        status = np.full(len(z), Status.NOT_FINITE.value, np.int64)
-        x, iterate, increments = (self.first[i].copy() for i in (0, 0, 1))
-        self.out = dykstra.Outputs(x, iterate, increments, points, status, np.zeros_like(status))
 
     def run(self, running: Tensor, pause: int) -> Ending:
         """Cycle these samples from the start, for at most `pause` cycles."""
-        chosen, (starts, columns, values) = np.flatnonzero(array(running)), self.matrix
-
-        def own(whole: ndarray) -> ndarray:
-            return whole if len(whole) in (1, len(chosen)) else whole[chosen]
-
-        if len(chosen):
-            out = dykstra.Outputs._make(map(own, self.out))
-            rates = self.rates and dykstra.Limits._make((*map(own, self.rates), *self.plan))
-            given = map(own, (values, *self.bounds, table(self.system.problem.z), *self.first))
-            cycles = min(pause, _USUAL_CYCLES)
-            seconds = 4e-9 * (len(columns) + 2 * out.increments.shape[1]) * cycles
-            shared = self.blocks, starts, columns, self.dense, self.rules._replace(pause=pause)
-            tasks = math.ceil(len(chosen) / LANES)
-            arguments = (*shared, *given, rates, out)
-            threads.run(
-                dykstra.project,
-                tasks,
-                seconds,
-                *arguments,
-                overrun=max(pause / cycles, threads.OVERRUN),
-            )
-            if self.rules.beta not in (0, 1):  # each visit was handed beta times its increment
-                out.increments[out.status == Status.CONVERGED] /= self.rules.beta
-            for whole, part in zip(self.out, out, strict=True):
-                if whole is not part:
-                    whole[chosen] = part
+        chosen = np.flatnonzero(array(running))
+        if not len(chosen):
+            return self._ending()
+        out = _selected(self.out, chosen)
+        usual_cycles = min(pause, _USUAL_CYCLES)
+        threads.run(
+            kernel.project,
+            math.ceil(len(chosen) / LANES),
+            self._seconds_per_cycle() * usual_cycles,
+            self.structure,
+            self.parameters._replace(pause=pause),
+            _selected(self.inputs, chosen),
+            self.limit and _selected(self.limit, chosen),
+            out,
+            overrun=max(pause / usual_cycles, threads.OVERRUN),
+        )
+        if self.parameters.beta != 1:  # Each visit was handed beta times its increment.
+            out.increments[out.endings == kernel.ACCEPTED] /= self.parameters.beta
+        for whole, part in zip(self.out, out, strict=True):
+            if whole is not part:
+                whole[chosen] = part
         return self._ending()
 
+    def _seconds_per_cycle(self) -> float:
+        return 4e-9 * (len(self.structure.columns) + 2 * self.inputs.increments.shape[1])
+
     def _ending(self) -> Ending:
-        system, (x, u, increments, points, status, cycles) = (
-            self.system,
-            map(torch.from_numpy, self.out),
-        )
-        sizes, shape = self.blocks[:, cycle.SIZE].tolist(), system.problem.z.shape
-        parts = [
-            y.reshape(b.shape)
-            for y, b in zip(increments.split(sizes, 1), system.blocks, strict=True)
-        ]
-        for block, y, (kind, slot, size, *_) in zip(system.blocks, parts, self.blocks, strict=True):
-            if kind == cycle.RATES:  # the block finds its multipliers from its latest point
-                block.nearest(points[:, slot : slot + size].reshape(shape) + y)
-        lost = status == dykstra.LOST
-        verdict = torch.where(cycles == 1, int(Status.NOT_FINITE), int(Status.MAX_CYCLES))
-        return Ending(
-            State(u.view(shape), parts), x.view(shape), verdict.where(lost, status), cycles, lost
-        )
+        shape = self.system.problem.z.shape
+        x, u, slots, points = map(torch.from_numpy, self.out[:4])
+        increments = []
+        for block, fields in zip(self.system.blocks, self.structure.blocks.tolist(), strict=True):
+            own = slice(fields[layout.SLOT], fields[layout.SLOT] + fields[layout.SIZE])
+            increments.append(slots[:, own].reshape(block.shape))
+            if fields[layout.KIND] == layout.RATES:  # It finds its multipliers at its latest point.
+                block.nearest(points[:, own].reshape(shape) + increments[-1])
+
+        endings, cycles = self.out.endings, self.out.cycles
+        diverged = endings == kernel.DIVERGED
+        meets_sets = endings == kernel.PAUSED_IN_THE_SETS
+        is_paused = meets_sets | (endings == kernel.PAUSED)
+        status = np.full_like(endings, Status.MAX_CYCLES.value)
+        status[endings == kernel.ACCEPTED] = Status.CONVERGED.value
+        # NaN in a set reaches the iterate in the first cycle.
+        status[(endings == kernel.UNSTARTED) | (diverged & (cycles == 1))] = Status.NOT_FINITE.value
+        per_sample = map(torch.from_numpy, (status, cycles, diverged, is_paused, meets_sets))
+        return Ending(State(u.view(shape), increments), x.view(shape), *per_sample)
+
+
+def _selected(arrays: _Arrays, samples: ndarray) -> _Arrays:
+    """Arrays that every sample shares, and plain numbers, stay as they are."""
+    return arrays._make(
+        each[samples] if isinstance(each, ndarray) and len(each) not in (1, len(samples)) else each
+        for each in arrays
+    )
+
+
+def _parameters(system: System, options: Options, settings: Settings) -> layout.Parameters:
+    is_hybrid = options.method == "hybrid"
+    return layout.Parameters(
+        beta=float(options.beta),
+        plain_cycles=PLAIN_CYCLES if is_hybrid and settings.start is None else 0,
+        crosses_stalls=options.method != "dykstra",
+        is_hybrid=is_hybrid,
+        stops_by_distance=options.stop == "distance",
+        tol=float(settings.tol),
+        slack=float(settings.slack),
+        noise=system.noise,
+        ceiling=ceiling_for(settings.precision),
+        budget=options.max_cycles,
+        pause=options.max_cycles,
+    )
+
+
+def _rate_limit(problem: Problem) -> kernel.RateLimit | None:
+    if problem.rates is None:
+        return None
+    z = problem.z
+    rise, fall, previous = problem.rates
+    one_step = z.shape[1:-2] + z.shape[-1:]
+    return kernel.RateLimit(
+        rise=table(spread(rise, z)),
+        fall=table(spread(fall, z)),
+        previous=table(spread(previous, z, 0.0, one_step)),
+        steps=z.shape[-2],
+        width=z.shape[-1],
+        has_previous=previous is not None,
+    )
+
+
+def _kind(block: Block, members: list[Constraint]) -> int | None:
+    is_rates = len(members) == 1 and type(members[0].set) is Rates
+    return layout.RATES if is_rates else _KINDS.get(type(block))
 
 
 class _Rows(NamedTuple):
-    """Of unit length, block by block."""
+    """Of unit length, over the flat sample."""
 
-    maps: list[LinearMap]
-    low: list[Tensor]
-    high: list[Tensor]
-    offsets: list[Tensor]
+    map: LinearMap
+    low: Tensor
+    high: Tensor
+    offsets: Tensor
 
 
-def _layout(system: System) -> tuple[ndarray, _Rows, list[LinearMap]]:
-    """The table of blocks, the rows that judge them, and the planes' pseudo-inverses."""
-    z, rows, inverses = system.problem.z, _Rows([], [], [], []), []
-    blocks = np.zeros((len(system.blocks), cycle.FIELDS), np.int64)
-    for fields, block, group in zip(blocks, system.blocks, system.groups, strict=True):
-        kind = _kind(block, group)
-        assert kind is not None
-        fields[cycle.KIND], fields[cycle.SIZE] = kind, math.prod(block.shape[1:])
-        if isinstance(block, BoxBlock):
-            continue
-        constraint = group[0].as_rows(z)
-        if isinstance(block, AffineBlock):
-            inverses.append(block.inverse)
-            block = block.equations
-        elif not isinstance(block, RowBlock):
-            block = RowBlock(system.geometry, constraint)
-        offset = None if constraint.offset is None else constraint.offset.abs() / block.lengths
-        rows.maps.append(block.rows)
-        for parts, tensor in zip(rows[1:], (block.lower, block.upper, offset), strict=True):
-            parts.append(spread(tensor, z, 0.0, block.shape[1:]))
-        fields[cycle.HEIGHT] = math.prod(block.shape[1:])
-    sizes, heights = blocks[:, cycle.SIZE], blocks[:, cycle.HEIGHT]
-    planes = heights * (blocks[:, cycle.KIND] == cycle.PLANE)
-    blocks[:, cycle.SLOT] = sizes.cumsum(dtype=np.int64) - sizes
-    blocks[:, cycle.ROW] = (heights.cumsum(dtype=np.int64) - heights) * (heights > 0)
-    blocks[:, cycle.INVERSE] = heights.sum() + planes.cumsum(dtype=np.int64) - planes
-    return blocks, rows, inverses
+def _unit_rows(system: System, block: Block, members: list[Constraint]) -> _Rows | None:
+    """The rows by which a block is judged. A box has none."""
+    if isinstance(block, BoxBlock):
+        return None
+    z = system.problem.z
+    constraint = members[0].as_rows(z)
+    if isinstance(block, AffineBlock):
+        block = block.equations
+    elif not isinstance(block, RowBlock):
+        block = RowBlock(system.geometry, constraint)
+    offsets = None if constraint.offset is None else constraint.offset.abs() / block.lengths
+    flat = [spread(each, z, 0.0, block.shape[1:]) for each in (block.lower, block.upper, offsets)]
+    return _Rows(block.rows, *flat)
+
+
+def _matrix(system: System, rows: list[_Rows | None]) -> LinearMap:
+    """Every block's rows, and then the planes' pseudo-inverses."""
+    inverses = [block.inverse for block in system.blocks if isinstance(block, AffineBlock)]
+    return stack_matrices(system.problem, [*[each.map for each in rows if each], *inverses])
+
+
+def _block_table(system: System, rows: list[_Rows | None]) -> ndarray:
+    heights = [0 if each is None else each.low.shape[1] for each in rows]
+    fields = np.zeros((len(rows), layout.FIELDS), np.int64)
+    slot = row = 0
+    inverse = sum(heights)
+    for i, (block, height) in enumerate(zip(system.blocks, heights, strict=True)):
+        kind = _kind(block, system.members[i])
+        size = math.prod(block.shape[1:])
+        # A box's bounds are apart from the rows', and start at 0.
+        fields[i] = kind, slot, size, row if height else 0, height, inverse
+        slot += size
+        row += height
+        inverse += height if kind == layout.PLANE else 0
+    return fields
 
 
 def _joined(parts: list[Tensor]) -> ndarray:
@@ -193,14 +247,10 @@ def _joined(parts: list[Tensor]) -> ndarray:
 def _compressed(matrix: LinearMap) -> tuple[ndarray, ndarray, ndarray]:
     """Each row's start, and the columns and values row by row."""
     values = table(matrix.matrix)
+    row_numbers = np.arange(matrix.height + 1, dtype=np.int64)
     if matrix.indices is None:
         width = matrix.matrix.shape[-1]
-        return (
-            np.arange(matrix.height + 1, dtype=np.int64) * width,
-            np.tile(np.arange(width, dtype=np.int64), matrix.height),
-            values,
-        )
+        return row_numbers * width, np.tile(np.arange(width, dtype=np.int64), matrix.height), values
     rows, columns = array(matrix.indices)
     order = np.argsort(rows, kind="stable")
-    starts = np.searchsorted(rows[order], np.arange(matrix.height + 1, dtype=np.int64))
-    return starts, columns[order], values.take(order, 1)
+    return np.searchsorted(rows[order], row_numbers), columns[order], values.take(order, 1)

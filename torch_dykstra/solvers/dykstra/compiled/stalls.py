@@ -1,4 +1,4 @@
-"""Stalls in Dykstra's cycle: crossing one in a jump, and seeing how long one will last."""
+"""Stalls: crossing one in a jump, and seeing that one cannot end in time."""
 
 import math
 from typing import Any
@@ -8,93 +8,119 @@ import numpy as np
 from ....jit.compiler import inline, step
 from ....jit.lanes import floor
 from ....jit.vectors import any_of, maximum, minimum, splat, where
-from ....runtime.rounding import EPS
-from .cycle import BOX, KIND, PLANE, RATES, ROW, SIZE, SLOT, Rates, Sets, State, peak, project_rates
-
-
-@inline
-def _drift(sets: Sets, state: State) -> Any:
-    drift = splat(state.x, 0)
-    for j in range(sets.n):
-        drift = maximum(abs(state.x[j] - state.start[j]), drift)
-    return drift
-
-
-@inline
-def reach(sets: Sets, state: State) -> Any:
-    """The largest entry of z - x."""
-    farthest = splat(state.x, 0)
-    for j in range(sets.n):
-        farthest = maximum(abs(state.z[j] - state.x[j]), farthest)
-    return farthest
-
-
-@inline
-def _move(state: State, slot: int, negligible: Any) -> Any:
-    return where(abs(state.moves[slot]) > negligible, state.moves[slot], 0)
+from ..thresholds import (
+    EXACT_NOISE,
+    HORIZON,
+    LEAST_PACE,
+    NEGLIGIBLE_MOVE,
+    PACE_OVER_DRIFT,
+    PROJECTION_ROUNDING,
+    RESTING_DRIFT,
+    RESTING_ROUNDING,
+    STALL_OVER_BUDGET,
+    STEADY,
+    SUM_ROUNDING,
+)
+from .cycle import project_rates
+from .layout import (
+    BOX,
+    KIND,
+    RATES,
+    ROW,
+    ROWS,
+    SIZE,
+    SLOT,
+    Parameters,
+    Rates,
+    Sets,
+    State,
+    distance,
+    peak,
+)
 
 
 @step
-def cross(sets: Sets, rates: Rates | None, state: State, running: Any, noise: float) -> None:
+def cross(
+    sets: Sets, rates: Rates | None, state: State, running: Any, parameters: Parameters
+) -> None:
     """If a cycle's moves cancel, the next repeats it for as long as each block keeps its point."""
-    size, pace, drift = peak(state.x, sets.n), peak(state.moves, sets.slots), _drift(sets, state)
-    moving = size
+    size = peak(state.x, sets.n)
+    pace = peak(state.moves, sets.slots)
+    drift = distance(state.x, state.start, sets.n)
+    # Only the increments that move can leave their rounding in the iterate.
+    terms = size
     for s in range(sets.slots):
-        moving = maximum(where(state.moves[s] != 0, abs(state.increments[s]), 0), moving)
-    stalled = running & (drift <= 4 * noise * EPS * moving)
-    stalled = stalled & (pace > 4 * drift) & (pace > 64 * EPS * size)
-    if not any_of(stalled):
+        terms = maximum(where(state.moves[s] != 0, abs(state.increments[s]), 0), terms)
+        if parameters.is_hybrid:  # A plain cycle does not repeat as Dykstra's does.
+            running = running & (state.normals[s] == state.increments[s])
+    stands_still = drift <= parameters.noise * SUM_ROUNDING * terms
+    has_pace = (pace > PACE_OVER_DRIFT * drift) & (pace > LEAST_PACE * size)
+    is_stalled = running & stands_still & has_pace
+    if not any_of(is_stalled):
         return
-    # A stall that outlasts the horizon has no end: the sets do not meet.
-    horizon = floor((reach(sets, state) + pace) / (pace * EPS**0.5))
-    times, negligible = where(stalled, horizon, 0), 4 * drift + 16 * EPS * size
+
+    horizon = floor((distance(state.z, state.x, sets.n) + pace) / (pace * HORIZON))
+    repeats = where(is_stalled, horizon, 0)
+    negligible = PACE_OVER_DRIFT * drift + NEGLIGIBLE_MOVE * size
     for b in range(sets.block_count):
         block = sets.blocks[b]
-        if block[KIND] == RATES:
-            if rates is not None:
-                times = _room_in_rates(sets.n, rates, state, block[SLOT], negligible, times)
-        elif block[KIND] != PLANE:
-            low, high = (sets.lower, sets.upper) if block[KIND] == BOX else (sets.low, sets.high)
-            for i in range(block[SIZE]):
-                normal = state.normals[block[SLOT] + i]
-                move = _move(state, block[SLOT] + i, negligible)
-                objects = ((move > 0) & (normal <= 0)) | ((move < 0) & (normal >= 0))
-                objects = objects & (low[block[ROW] + i] != high[block[ROW] + i])
-                times = minimum(where(objects, floor(-normal / move), np.inf), times)
+        if block[KIND] == BOX or block[KIND] == ROWS:
+            repeats = _interval_repeats(sets, state, block, negligible, repeats)
+        elif rates is not None and block[KIND] == RATES:
+            repeats = _rate_repeats(sets.n, rates, state, block[SLOT], negligible, repeats)
     # The jump multiplies the drift too, which must stay below one move.
-    times = where(stalled & (times < horizon), minimum(floor(pace / drift), times), 0)
+    repeats = where(is_stalled & (repeats < horizon), minimum(floor(pace / drift), repeats), 0)
     for s in range(sets.slots):
-        jump = where(times > 0, times * state.moves[s], 0)
+        jump = where(repeats > 0, repeats * state.moves[s], 0)
         state.increments[s] = state.increments[s] + jump
 
 
+@inline
+def _interval_repeats(sets: Sets, state: State, block: Any, negligible: Any, limit: Any) -> Any:
+    """An increment may not change its sign, unless its interval is one point."""
+    low, high = (sets.lower, sets.upper) if block[KIND] == BOX else (sets.low, sets.high)
+    for i in range(block[SIZE]):
+        normal = state.normals[block[SLOT] + i]
+        move = state.moves[block[SLOT] + i]
+        shrinks = ((move > negligible) & (normal <= 0)) | ((move < -negligible) & (normal >= 0))
+        shrinks = shrinks & (low[block[ROW] + i] != high[block[ROW] + i])
+        limit = minimum(where(shrinks, floor(-normal / move), np.inf), limit)
+    return limit
+
+
 @step
-def _room_in_rates(n: int, rates: Any, state: State, slot: int, negligible: Any, limit: Any) -> Any:
+def _rate_repeats(n: int, rates: Any, state: State, slot: int, negligible: Any, limit: Any) -> Any:
     """The valid counts form an interval. Geometric means find its size, and halving its end."""
-    low, high, middle, v = splat(limit, 0), limit, limit, state.first
-    undecided = limit > 0
-    while any_of(undecided):
+    v = state.scratch[0]
+    low = splat(limit, 0)
+    middle = high = limit
+    is_open = limit > 0
+    while any_of(is_open):
         for j in range(n):
-            held = state.points[slot + j] + state.normals[slot + j]
-            v[j] = held + middle * _move(state, slot + j, negligible)
-        allowed = 16 * EPS * peak(v, n)
+            move = where(abs(state.moves[slot + j]) > negligible, state.moves[slot + j], 0)
+            v[j] = state.points[slot + j] + state.normals[slot + j] + middle * move
+        allowed = EXACT_NOISE * PROJECTION_ROUNDING * peak(v, n)
         project_rates(rates, v)
-        valid = undecided
+        is_valid = is_open
         for j in range(n):
-            valid = valid & (abs(v[j] - state.points[slot + j]) <= allowed)
-        low, high = where(valid, middle, low), where(undecided & ~valid, middle, high)
-        undecided = high - low > maximum(4 * EPS * high, 1)
+            is_valid = is_valid & (abs(v[j] - state.points[slot + j]) <= allowed)
+        low = where(is_valid, middle, low)
+        high = where(is_open & ~is_valid, middle, high)
+        is_open = high - low > maximum(SUM_ROUNDING * high, 1)
         geometric = math.sqrt(low + 1) * math.sqrt(high)
-        middle = floor(where(high > 4 * low + 4, geometric, (low + high) * 0.5))
+        middle = floor(where(high > 4 * (low + 1), geometric, (low + high) * 0.5))
     return low
 
 
 @step
-def until_a_change(sets: Sets, state: State) -> Any:
-    """The cycles until some increment that is shrinking reaches zero, if x stands still."""
-    times = splat(state.x, np.inf)
+def is_hopeless(sets: Sets, state: State, change: Any, earlier: Any, cycles_left: int) -> Any:
+    """Whether a stall will outlast the budget. `earlier` is c_I after half as many cycles."""
+    is_steady = (abs(change / earlier - 1) < STEADY) | (change == 0)
+    to_a_release = splat(state.x, np.inf)
     for s in range(sets.slots):
         y, move = state.increments[s], state.moves[s]
-        times = minimum(where(y * move < 0, -y / move, np.inf), times)
-    resting = 1e-3 * peak(state.moves, sets.slots) + 1e-15 * peak(state.x, sets.n)
-    return where(_drift(sets, state) <= resting, times, 0)
+        to_a_release = minimum(where(y * move < 0, -y / move, np.inf), to_a_release)
+    pace = peak(state.moves, sets.slots)
+    allowed = RESTING_DRIFT * pace + RESTING_ROUNDING * peak(state.x, sets.n)
+    x_rests = distance(state.x, state.start, sets.n) <= allowed
+    return is_steady & x_rests & (to_a_release > STALL_OVER_BUDGET * cycles_left)

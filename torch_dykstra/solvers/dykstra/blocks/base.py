@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg.samples import any_on_host, choose, peak, widen
-from ...model.mirror import Geometry
+from ....linalg.samples import any_on_host, choose, peak, widen
+from ....model.mirror import Geometry
+from ..thresholds import PROJECTION_ROUNDING, SUM_ROUNDING
 
 
 class Visit(NamedTuple):
@@ -32,7 +33,7 @@ class Block:
     `L` is the identity unless `apply` and `transpose` say otherwise.
     """
 
-    exact = True
+    is_exact = True
     """Whether one visit projects onto the whole block."""
     noise = 1.0
     """The rounding error of a visit, relative to that of a sum."""
@@ -45,8 +46,8 @@ class Block:
         """The Euclidean projection onto `C`."""
         raise NotImplementedError
 
-    def excess(self, x: Tensor) -> Tensor:
-        """By how much `x` misses the block, as far as that is cheap to know."""
+    def violation(self, x: Tensor) -> Tensor:
+        """By how much `x` violates the block, as far as that is cheap to know."""
         return x[:, :0]
 
     def apply(self, x: Tensor) -> Tensor:
@@ -69,28 +70,28 @@ class Block:
         return self.visit(u, increment)
 
     def arrive(self, u: Tensor, landed: Tensor, increment: Tensor) -> Visit:
+        """The visit that took the iterate from `u` to `landed`."""
         move = u - landed
         if self.geometry.plain:
             return Visit(landed, increment, move, landed, move)
         point = self.geometry.point(landed)
         return Visit(landed, increment, move, point, self.geometry.point(u) - point)
 
-    def room(self, visit: Visit, move: Tensor, limit: Tensor) -> Tensor:
+    def repeats(self, visit: Visit, move: Tensor, limit: Tensor) -> Tensor:
         """How many times, up to `limit`, the increment can take `move` and keep its point."""
-        eps = torch.finfo(move.dtype).eps
 
-        def holds(times: Tensor) -> Tensor:
-            v = visit.u + visit.increment + widen(times, move) * move
-            return peak(self.nearest(v) - visit.u) <= 8 * self.noise * eps * peak(v)
+        def keeps_point(count: Tensor) -> Tensor:
+            v = visit.u + visit.increment + widen(count, move) * move
+            return peak(self.nearest(v) - visit.u) <= self.noise * PROJECTION_ROUNDING * peak(v)
 
         # The valid counts form an interval. Geometric means find its size, and halving its end.
-        low, high = torch.where(holds(limit), limit, 0), limit
-        while any_on_host(undecided := high - low > (4 * eps * high).clamp(min=1)):
-            wide = high > 4 * low + 4
-            middle = torch.where(wide, (low + 1).sqrt() * high.sqrt(), (low + high) / 2).floor()
-            valid = holds(middle)
-            low = choose(undecided & valid, middle, low)
-            high = choose(undecided & ~valid, middle, high)
+        low, high = torch.where(keeps_point(limit), limit, 0), limit
+        while any_on_host(is_open := high - low > (SUM_ROUNDING * high).clamp(min=1)):
+            is_wide = high > 4 * (low + 1)
+            middle = torch.where(is_wide, (low + 1).sqrt() * high.sqrt(), (low + high) / 2).floor()
+            is_valid = keeps_point(middle)
+            low = choose(is_open & is_valid, middle, low)
+            high = choose(is_open & ~is_valid, middle, high)
         return low
 
     def multipliers(self, increment: Tensor) -> Sequence[Tensor]:
@@ -108,13 +109,14 @@ class Intervals(Block):
     lower: Tensor
     upper: Tensor
 
-    def excess(self, x: Tensor) -> Tensor:
+    def violation(self, x: Tensor) -> Tensor:
         values = self.apply(x)
         return values - values.clamp(self.lower, self.upper)
 
-    def room(self, visit: Visit, move: Tensor, limit: Tensor) -> Tensor:
+    def repeats(self, visit: Visit, move: Tensor, limit: Tensor) -> Tensor:
+        """An increment may not change its sign, unless its interval is one point."""
         if not move.numel():
             return limit
-        objects = (visit.increment * move.sign() <= 0) & (move != 0) & (self.lower != self.upper)
-        times = torch.where(objects, -visit.increment / move, math.inf)
-        return times.flatten(1).amin(-1).floor().minimum(limit)
+        shrinks = (visit.increment * move.sign() <= 0) & (move != 0) & (self.lower != self.upper)
+        counts = torch.where(shrinks, -visit.increment / move, math.inf)
+        return counts.flatten(1).amin(-1).floor().minimum(limit)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...linalg.maps import LinearMap
+from ....linalg.maps import LinearMap
 
 
 class Group:
@@ -17,7 +19,8 @@ class Group:
     """
 
     def __init__(self, rows: LinearMap, lower: Tensor, upper: Tensor, shape: Sequence[int]) -> None:
-        self.rows, self.shape = rows, shape
+        self.rows = rows
+        self.shape = shape
         self.lower, self.upper = lower, upper
         self.a = rows.matrix.squeeze(-2) if rows.indices is None else rows.matrix
 
@@ -78,37 +81,46 @@ class SparseGroup(Group):
         return x.index_add(-1, self.column, self.spread(per_row) * direction, alpha=-1)
 
 
-def group(
-    rows: LinearMap, lower: Tensor, upper: Tensor, shape: Sequence[int]
-) -> tuple[list[Group], Tensor | None]:
-    """The groups in the order of a sweep, and the rows in that order if it is not their own."""
-    lower, upper = (t.expand(*t.shape[:-1], rows.height) for t in (lower, upper))
-    if rows.indices is None:
-        each = zip(rows.matrix.split(1, -2), lower.split(1, -1), upper.split(1, -1), strict=True)
-        return [Group(rows.with_entries(a), low, high, shape) for a, low, high in each], None
+class Schedule(NamedTuple):
+    groups: list[Group]
+    """In the order of a sweep."""
+    order: Tensor | None
+    """The rows in that order, if it is not their own."""
 
+
+def schedule(rows: LinearMap, lower: Tensor, upper: Tensor, shape: Sequence[int]) -> Schedule:
+    lower, upper = (bound.expand(*bound.shape[:-1], rows.height) for bound in (lower, upper))
+    if rows.indices is not None:
+        return _by_level(rows, lower, upper, shape)
+    each = zip(rows.matrix.split(1, -2), lower.split(1, -1), upper.split(1, -1), strict=True)
+    return Schedule([Group(rows.with_entries(a), low, high, shape) for a, low, high in each], None)
+
+
+def _by_level(rows: LinearMap, lower: Tensor, upper: Tensor, shape: Sequence[int]) -> Schedule:
+    """Sparse rows of one level share no column, so they make a group."""
+    assert rows.indices is not None
     row, column = np.array(rows.indices.tolist(), dtype=np.int64)
     levels = _levels(row, column, rows.height)
-    order, by_level = np.argsort(levels, kind="stable"), np.argsort(levels[row], kind="stable")
+    row_order = np.argsort(levels, kind="stable")
+    entry_order = np.argsort(levels[row], kind="stable")
     heights = np.bincount(levels)
-    place = np.argsort(order) - (heights.cumsum(dtype=np.int64) - heights)[levels]
-    sizes = np.bincount(levels[row], minlength=len(heights)).tolist()
-    sequence, shuffle, indices = (
-        torch.as_tensor(array, device=rows.matrix.device)
-        for array in (order, by_level, np.stack([place[row], column])[:, by_level])
-    )
+    entry_counts = np.bincount(levels[row], minlength=len(heights)).tolist()
+    row_in_group = np.argsort(row_order) - (heights.cumsum(dtype=np.int64) - heights)[levels]
+
+    on_device = partial(torch.as_tensor, device=rows.matrix.device)
+    order = on_device(row_order)
     parts = zip(
-        rows.matrix[..., shuffle].split(sizes, -1),
-        lower[..., sequence].split(heights.tolist(), -1),
-        upper[..., sequence].split(heights.tolist(), -1),
-        indices.split(sizes, -1),
-        heights.tolist(),
+        rows.matrix[..., on_device(entry_order)].split(entry_counts, -1),
+        on_device(np.stack([row_in_group[row], column])[:, entry_order]).split(entry_counts, -1),
+        lower[..., order].split(heights.tolist(), -1),
+        upper[..., order].split(heights.tolist(), -1),
         strict=True,
     )
-    return [
-        SparseGroup(LinearMap(a, indices, height, rows.axis, rows.span), low, high, shape)
-        for a, low, high, indices, height in parts
-    ], sequence
+    groups: list[Group] = [
+        SparseGroup(LinearMap(a, indices, low.shape[-1], rows.axis, rows.span), low, high, shape)
+        for a, indices, low, high in parts
+    ]
+    return Schedule(groups, order)
 
 
 def _levels(row: np.ndarray, column: np.ndarray, height: int) -> np.ndarray:
