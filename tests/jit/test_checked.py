@@ -19,7 +19,7 @@ from torch_dykstra.jit.vectors import (
     store_some,
     total,
 )
-from torch_dykstra.solvers.conic.kkt import Limits
+from torch_dykstra.solvers.conic.limits import Limits
 
 SIZE = 2 * LANES
 

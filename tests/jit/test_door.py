@@ -10,14 +10,14 @@ from torch_dykstra.autodiff import operator
 from torch_dykstra.calls.call import Call
 from torch_dykstra.linalg import skyline
 from torch_dykstra.options import Options
-from torch_dykstra.solvers.conic import kernel as newton
+from torch_dykstra.solvers.conic import layout
 from torch_dykstra.solvers.dual_newton import components
 
 STRAYS = [(0, 3), (0, -1), (1, 4), (1, -1), (1, 2**40)]
 ANALYSES = {
     "components": lambda indices: components.analyse(indices, 3, 4, 1, 4),
     "skyline": lambda indices: skyline.analyse(*indices, 3, 4),
-    "newton": lambda indices: newton.analyse(indices + np.array([[4], [0]]) * (indices >= 0), 4, 3),
+    "conic": lambda indices: layout.analyse(indices + np.array([[4], [0]]) * (indices >= 0), 4, 3),
 }
 
 

@@ -9,9 +9,9 @@ from scipy import sparse
 from spy import NO_FALLBACK
 
 import torch_dykstra as td
-from torch_dykstra.solvers import table
-from torch_dykstra.solvers.conic import kernel
-from torch_dykstra.solvers.conic import solver as newton
+from torch_dykstra.solvers import conic, table
+from torch_dykstra.solvers.conic import kernel, layout
+from torch_dykstra.solvers.conic.program import Programs
 from torch_dykstra.solvers.links import as_rows
 
 TABLE = table.SOLVERS
@@ -20,7 +20,7 @@ INF, MASK = np.inf, torch.finfo(torch.float32).min
 
 @pytest.fixture(autouse=True)
 def alone(monkeypatch):
-    monkeypatch.setattr(table, "SOLVERS", (as_rows(newton.SOLVER), NO_FALLBACK))
+    monkeypatch.setattr(table, "SOLVERS", (as_rows(conic.SOLVER), NO_FALLBACK))
 
 
 def tensor(values):
@@ -203,10 +203,10 @@ def test_bad_samples_leave_the_others_alone():
 @pytest.mark.parametrize(("leak", "store"), [(1.0, np.asarray), (0.99, sparse.csr_matrix)])
 def test_running_sums_come_here_first_and_are_lifted_to_a_band(leak, store, monkeypatch):
     monkeypatch.setattr(table, "SOLVERS", (*TABLE[:-4], NO_FALLBACK))
-    steps, rng, entries = 96, np.random.default_rng(0), []
+    steps, rng, entries = 256, np.random.default_rng(0), []
     A = np.tril(leak ** np.subtract.outer(np.arange(steps), np.arange(steps))) / 4
-    z, x, analyse = 4 * rng.standard_normal(steps) + 1, cp.Variable(steps), kernel.analyse
-    monkeypatch.setattr(kernel, "analyse", lambda *a: entries.append(a[0].shape[1]) or analyse(*a))
+    z, x, analyse = 4 * rng.standard_normal(steps) + 1, cp.Variable(steps), layout.analyse
+    monkeypatch.setattr(layout, "analyse", lambda *a: entries.append(a[0].shape[1]) or analyse(*a))
 
     def project(z, most):
         return td.project(z, td.Box(-5, 5), td.Slabs(store(A), -2, most))
@@ -271,18 +271,19 @@ def test_a_warm_start_saves_cycles_and_keeps_the_answer(extra):
 def hard_program():
     A, lower, upper, _, rng = degenerate(0)
     rows, columns = A.nonzero()
-    layout = kernel.analyse(np.stack([rows + 12, columns]), 12, len(A))
+    analysed = layout.analyse(np.stack([rows + 12, columns]), 12, len(A))
     free = np.full(12, INF)
-    arrays = A[rows, columns], np.ones(12), 9 * rng.standard_normal(12), np.zeros(12)
+    arrays = A[rows, columns], np.ones(12), np.zeros(12)
     bounds = np.r_[-free, lower], np.r_[free, upper]
-    return layout, kernel.Programs._make(each[None] for each in (*arrays, *bounds))
+    programs = Programs._make(each[None] for each in (*arrays, *bounds))
+    return analysed, programs, 9 * rng.standard_normal((1, 12))
 
 
 def test_it_keeps_to_its_budget():
-    whole = kernel.solve(*hard_program(), 1, None, 1e-9, 1e-16, 1000)
+    whole = kernel.solve(*hard_program(), None, kernel.Request(1e-9, 1e-16, 1000))
     assert whole.status == td.Status.CONVERGED and whole.cycles > 3
     for budget in range(whole.cycles[0]):
-        cut = kernel.solve(*hard_program(), 1, None, 1e-9, 1e-16, budget)
+        cut = kernel.solve(*hard_program(), None, kernel.Request(1e-9, 1e-16, budget))
         assert cut.status == td.Status.MAX_CYCLES and cut.cycles <= budget
         assert np.isfinite(cut.points).all()
 

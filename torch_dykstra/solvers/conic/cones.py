@@ -1,159 +1,117 @@
-"""Second-order cones ‖s[1:]‖ ≤ s[0], each over the places `start` to `end` of a vector.
+"""The algebra of second-order cones ‖s[1:]‖ ≤ s[0]. `s[0]` is the head, and the rest the tail.
 
-Both of our Newton methods give a cone's block of H one form. For a unit vector u, it has one
-eigenvalue along the cone's ray (1, u), one along its normal (1, -u), and a third across both.
 The interior-point method's scaling is Nesterov and Todd's, as in Vandenberghe (2010).
 """
 
 import math
+from typing import NamedTuple
 
 from numpy import ndarray
 
 from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer
-from .kkt import RIGID, Pattern, Program
 
-_STIFFEST = 1e8
+
+class Cone(NamedTuple):
+    """It lies over the places from `start` to `end` of a vector."""
+
+    number: int
+    start: int
+    end: int
+
+
+class Eigenvalues(NamedTuple):
+    """Both Newton methods give a cone's block of H this form, for some unit vector u."""
+
+    ray: float
+    """The largest, along (1, u)."""
+    across: float
+    normal: float
+    """The smallest, along (1, -u)."""
+
+
+@inline
+def cone_at(cones: ndarray, number: int) -> Cone:
+    return Cone(number, cones[number], cones[number + 1])
 
 
 @step
-def tail_dot(a: Pointer, b: Pointer, start: int, end: int) -> float:
+def tail_dot(a: Pointer, b: Pointer, cone: Cone) -> float:
     result = 0.0
-    for i in range(start + 1, end):
+    for i in range(cone.start + 1, cone.end):
         result += a[i] * b[i]
     return result
 
 
 @inline
-def _size(s: Pointer, start: int, end: int) -> float:
-    norm = math.sqrt(tail_dot(s, s, start, end))
-    return math.sqrt((s[start] - norm) * (s[start] + norm))
+def tail_norm(s: Pointer, cone: Cone) -> float:
+    return math.sqrt(tail_dot(s, s, cone))
+
+
+@inline
+def _hyperbolic_norm(s: Pointer, cone: Cone) -> float:
+    """The root of head² - ‖tail‖²."""
+    norm = tail_norm(s, cone)
+    return math.sqrt((s[cone.start] - norm) * (s[cone.start] + norm))
 
 
 @step
-def set_block(
-    pattern: Pattern,
-    program: Program,
-    cone: int,
-    start: int,
-    end: int,
-    axis: Pointer,
-    eigenvalues: tuple[float, float, float],
-    delta: float,
-) -> None:
-    """u is along the tail of `axis`. The eigenvalues are in falling order: ray, across, normal."""
-    (ray, across, normal), norm = eigenvalues, math.sqrt(tail_dot(axis, axis, start, end))
-    up, down = 1.0 * (ray > across), math.sqrt(max(across - normal, 0.0) / 2)
-    for i in range(start, end):
-        u = 1.0 if i == start else axis[i] / norm if norm > 0 else 0.0
-        at = 2 * (i - pattern.linear_end)
-        program.border[at], program.border[at + 1] = up * u, down * (u if i == start else -u)
-        program.diagonal[i] = -across - delta
-    at = pattern.size + 2 * cone
-    program.diagonal[at] = 2 / (ray - across) if ray > across else 1.0
-    program.diagonal[at + 1] = -1.0
+def find_scaling(slack: Pointer, dual: Pointer, cone: Cone, w: Pointer) -> float:
+    """The W with W dual = W⁻¹ slack, as a point `w` of hyperbolic norm 1, and a factor."""
+    slack_norm = _hyperbolic_norm(slack, cone)
+    dual_norm = _hyperbolic_norm(dual, cone)
+    product = slack[cone.start] * dual[cone.start] + tail_dot(slack, dual, cone)
+    divisor = math.sqrt(2 + 2 * product / (slack_norm * dual_norm))
+    for i in range(cone.start, cone.end):
+        reflected = dual[i] if i == cone.start else -dual[i]
+        w[i] = (slack[i] / slack_norm + reflected / dual_norm) / divisor
+    return math.sqrt(slack_norm / dual_norm)
+
+
+@inline
+def squared_scaling(w: Pointer, factor: float, cone: Cone) -> Eigenvalues:
+    """Of W²."""
+    across = factor * factor
+    spread = (w[cone.start] + tail_norm(w, cone)) ** 2
+    return Eigenvalues(across * spread, across, across / spread)
 
 
 @step
-def linearise(
-    pattern: Pattern,
-    program: Program,
-    cones: ndarray,
-    point: Pointer,
-    image: Pointer,
-    goal: Pointer,
-    delta: float,
-) -> None:
-    """Split each value plus its multiplier between the cone and its polar (Moreau).
-
-    The multiplier becomes the polar part, `goal` the move that takes the value to the cone's
-    face, and H is J / (1 - J) for the Jacobian J of the projection.
-    """
-    for c in range(len(cones) - 1):
-        start, end = cones[c], cones[c + 1]
-        for i in range(start, end):
-            goal[i] = program.lower[i] - image[i]
-        multiplier, value = point[start], -goal[start]
-        square, pull, push = 0.0, 0.0, 0.0
-        for i in range(start + 1, end):
-            both = point[i] - goal[i]
-            square, pull, push = square + both**2, pull + point[i] * both, push - goal[i] * both
-        height, norm = multiplier + value, math.sqrt(square)
-        if norm <= height:
-            eigenvalues = (RIGID, RIGID, RIGID)
-            for i in range(start, end):
-                point[i] = goal[i] = 0.0
-        elif norm <= -height:
-            eigenvalues = (0.0, 0.0, 0.0)
-        else:
-            # The value's rounding must not reach a multiplier that is far smaller.
-            force, miss = pull / norm - multiplier, push / norm - value
-            force = (force + (miss if abs(miss) > 1e-6 * force else 0.0)) / 2
-            across = min((norm + height) / (norm - height), _STIFFEST)
-            eigenvalues, along = (across + _STIFFEST, across, 0.0), (value + push / norm) / 2
-            goal[start], point[start] = goal[start] + along, -force
-            for i in range(start + 1, end):
-                u = (point[i] - goal[i]) / norm
-                goal[i], point[i] = goal[i] + along * u, force * u
-        set_block(pattern, program, c, start, end, point, eigenvalues, delta)
-
-
-@step
-def subtract_blocks(
-    pattern: Pattern,
-    program: Program,
-    cones: ndarray,
-    diagonal: Pointer,
-    point: Pointer,
-    residual: Pointer,
-) -> None:
-    """The cones' part of the KKT product, with an infinite eigenvalue along each ray."""
-    for c in range(len(cones) - 1):
-        ray = pattern.size + 2 * c
-        residual[ray], residual[ray + 1] = 0.0, point[ray + 1]
-        for i in range(cones[c], cones[c + 1]):
-            at = 2 * (i - pattern.linear_end)
-            up, down = program.border[at], program.border[at + 1]
-            residual[i] -= diagonal[i] * point[i] + up * point[ray] + down * point[ray + 1]
-            residual[ray] -= up * point[i]
-            residual[ray + 1] -= down * point[i]
-
-
-@step
-def scale(slack: Pointer, force: Pointer, start: int, end: int, w: Pointer) -> float:
-    """The scaling W with W force = W⁻¹ slack, as a point `w` of size 1 and a factor."""
-    a, b = _size(slack, start, end), _size(force, start, end)
-    product = slack[start] * force[start] + tail_dot(slack, force, start, end)
-    twice = math.sqrt(2 + 2 * product / (a * b))
-    for i in range(start, end):
-        w[i] = (slack[i] / a + (force[i] if i == start else -force[i]) / b) / twice
-    return math.sqrt(a / b)
-
-
-@step
-def apply(w: Pointer, factor: float, start: int, end: int, v: Pointer, out: Pointer) -> None:
+def apply_scaling(w: Pointer, factor: float, cone: Cone, v: Pointer, out: Pointer) -> None:
     """W v, which may overwrite v."""
-    inner, head = tail_dot(w, v, start, end), v[start]
-    out[start] = factor * (w[start] * head + inner)
-    for i in range(start + 1, end):
-        out[i] = factor * (v[i] + w[i] * (head + inner / (1 + w[start])))
+    inner = tail_dot(w, v, cone)
+    head = v[cone.start]
+    along = head + inner / (1 + w[cone.start])
+    out[cone.start] = factor * (w[cone.start] * head + inner)
+    for i in range(cone.start + 1, cone.end):
+        out[i] = factor * (v[i] + w[i] * along)
+
+
+@inline
+def jordan_product(a: Pointer, b: Pointer, cone: Cone, out: Pointer) -> None:
+    head = cone.start
+    out[head] = a[head] * b[head] + tail_dot(a, b, cone)
+    for i in range(head + 1, cone.end):
+        out[i] = a[head] * b[i] + b[head] * a[i]
 
 
 @step
-def divide(v: Pointer, by: Pointer, start: int, end: int) -> None:
+def jordan_divide(v: Pointer, by: Pointer, cone: Cone) -> None:
     """Undo the Jordan product with `by`, in place."""
-    size = _size(by, start, end)
-    v[start] = (by[start] * v[start] - tail_dot(by, v, start, end)) / (size * size)
-    for i in range(start + 1, end):
-        v[i] = (v[i] - v[start] * by[i]) / by[start]
+    head = cone.start
+    norm = _hyperbolic_norm(by, cone)
+    v[head] = (by[head] * v[head] - tail_dot(by, v, cone)) / (norm * norm)
+    for i in range(head + 1, cone.end):
+        v[i] = (v[i] - v[head] * by[i]) / by[head]
 
 
 @step
-def approach(s: Pointer, move: Pointer, start: int, end: int) -> float:
+def inverse_step(s: Pointer, move: Pointer, cone: Cone) -> float:
     """The inverse of the longest step from `s` that stays in the cone, or less than 0."""
-    size = _size(s, start, end)
-    head = (s[start] * move[start] - tail_dot(s, move, start, end)) / size
-    along, square = (head + move[start]) / (s[start] + size), 0.0
-    for i in range(start + 1, end):
+    norm = _hyperbolic_norm(s, cone)
+    head = (s[cone.start] * move[cone.start] - tail_dot(s, move, cone)) / norm
+    along = (head + move[cone.start]) / (s[cone.start] + norm)
+    square = 0.0
+    for i in range(cone.start + 1, cone.end):
         square += (move[i] - along * s[i]) ** 2
-    return (math.sqrt(square) - head) / size
+    return (math.sqrt(square) - head) / norm

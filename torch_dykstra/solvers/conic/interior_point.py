@@ -10,258 +10,372 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...jit.compiler import step
+from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer
 from ...jit.vectors import LANES, largest, load, maximum, splat, store
-from ...linalg import ldl
+from ...linalg.ldl import dot
 from . import cones as soc
 from . import kkt
-from .kkt import RIGID, System, copy, fill
+from .cones import Cone, cone_at
+from .elementwise import copy, fill
+from .kkt import RIGID, Regularisation, System
+from .program import Pattern, Program, multiply
 
 _TO_BOUNDARY = 0.99
+"""The part of the way that a step goes, so that the next one has room."""
+_TINY = 1e-300
+"""It keeps the ratio of two gaps defined where there is no inequality."""
 
 
 class Barrier(NamedTuple):
-    """The iterate. Inequality k says `sign[k] * value[owner[k]] + slack[k] = bound[k]`.
+    """The iterate. Linear inequality k says `sign[k] * value[owner[k]] + slack[k] = bound[k]`.
 
-    The cones' rows keep their own places. The linear inequalities follow the last of them.
+    An owner is an entry of x or a linear row. In the vectors from `owner` on, the cones' rows keep
+    their own places, and the linear inequalities follow the last of them, up to `end[0]`.
     """
 
     point: ndarray
     move: ndarray
     image: ndarray
     residual: ndarray
-    """The part of the right-hand side that predictor and corrector share."""
-    shift: ndarray
-    stiffness: ndarray
+    """For each owner, the part of the right-hand side that predictor and corrector share."""
+    curvature: ndarray
+    """What the barrier adds for each owner. At a cone's head, the factor of its scaling."""
+    by_owner: ndarray
+    """Scratch."""
+    end: ndarray
     owner: ndarray
     sign: ndarray
     bound: ndarray
     slack: ndarray
-    force: ndarray
+    dual: ndarray
     slack_move: ndarray
-    force_move: ndarray
-    miss: ndarray
+    dual_move: ndarray
+    primal_residual: ndarray
     centring: ndarray
-    """What a step should remove from the product of slack and force, divided by the force."""
+    """What a step should remove from the product of slack and dual, divided by the dual."""
     scaling: ndarray
+    """About dual / slack. For a cone, Nesterov and Todd's point w."""
     scaled: ndarray
+    """For a cone, W times its dual."""
 
 
-def new_barrier(system: System) -> Barrier:
-    size = len(system.program.diagonal)
-    most = size + 2 * system.pattern.linear_end + LANES
-    owner = np.zeros(most, np.int32)
-    return Barrier._make([*np.zeros((6, size)), owner, *np.zeros((10, most))])
+class Step(NamedTuple):
+    """Its length, and what it left."""
+
+    length: float
+    gap: float
+    """The mean product of slack and dual."""
+    infeasibility: float
+    """The largest primal residual."""
 
 
-@step
-def begin(system: System, cones: ndarray | None, barrier: Barrier) -> int:
-    """List the inequalities, with slacks and forces of about 1. Returns where they end."""
-    program, point, image = system.program, barrier.point, barrier.image
-    kkt.multiply(system, point, image)
-    k = system.pattern.size
-    for i in range(system.pattern.linear_end):
-        for sign, bound in ((1.0, program.upper[i]), (-1.0, -program.lower[i])):
-            if bound < np.inf and program.lower[i] < program.upper[i]:
-                room = bound - sign * (point[i] if i < system.pattern.width else image[i])
-                pinning = -sign * (image[i] + program.linear[i]) if i < system.pattern.width else 0
-                barrier.owner[k], barrier.sign[k], barrier.bound[k] = i, sign, bound
-                barrier.slack[k] = max(room, 1.0)
-                barrier.force[k] = max(1 / barrier.slack[k], pinning if room == 0 else 0.0)
-                k += 1
-    for beyond in range(k, k + LANES):
-        barrier.slack[beyond] = barrier.force[beyond] = np.nan
-    if cones is not None:
-        for c in range(len(cones) - 1):
-            start, end = cones[c], cones[c + 1]
-            for i in range(start, end):
-                barrier.slack[i], barrier.force[i] = image[i] - program.lower[i], 0.0
-            norm = math.sqrt(soc.tail_dot(barrier.slack, barrier.slack, start, end))
-            barrier.slack[start] = max(barrier.slack[start], norm + max(norm, 1.0))
-            barrier.force[start] = 1 / barrier.slack[start]
-    return k
-
-
-@step
-def linearise(
-    system: System, cones: ndarray | None, barrier: Barrier, end: int, delta: float, rho: float
-) -> tuple[float, float]:
-    """Set the KKT diagonal for the next step. Returns the mean gap, and the largest miss."""
-    pattern, program, point, image = system.pattern, system.program, barrier.point, barrier.image
-    width, linear_end, size = pattern.width, pattern.linear_end, pattern.size
-    lower, upper, diagonal = program.lower, program.upper, program.diagonal
-    slack, force, owner, sign = barrier.slack, barrier.force, barrier.owner, barrier.sign
-    stiffness, residual, values = barrier.stiffness, barrier.residual, barrier.shift
-    fill(residual, linear_end, 0.0)
-    for k in range(size, end):
-        residual[owner[k]] += sign[k] * force[k]
-    for i in range(width, size):
-        point[i] = (
-            -force[i] if i >= linear_end else point[i] if lower[i] == upper[i] else residual[i]
-        )
-    kkt.multiply(system, point, image)
-
-    gap, worst, pairs, rigid, linear = 0.0, 0.0, end - size, 1 / delta, program.linear
-    for i in range(linear_end):
-        values[i] = point[i] if i < width else image[i]
-        miss = values[i] - lower[i] if lower[i] == upper[i] else 0.0
-        stiffness[i], worst = rigid if lower[i] == upper[i] else 1 / RIGID, max(worst, abs(miss))
-        residual[i] = rigid * miss + (residual[i] + image[i] + linear[i] if i < width else 0.0)
-    bound, misses, centring, scaling = (
-        barrier.bound,
-        barrier.miss,
-        barrier.centring,
-        barrier.scaling,
-    )
-    for k in range(size, end):
-        miss = sign[k] * values[owner[k]] + slack[k] - bound[k]
-        # A distant bound's slack cannot hold the digits that would cancel this.
-        misses[k] = miss = miss if abs(miss) > 1e-15 * slack[k] else 0.0
-        centring[k], scaling[k] = slack[k], force[k] / (slack[k] + delta * force[k])
-        stiffness[owner[k]] += scaling[k]
-        gap, worst = gap + slack[k] * force[k], max(worst, abs(miss))
-    for j in range(width):
-        diagonal[j] = program.weights[j] + rho + stiffness[j]
-    for i in range(width, linear_end):
-        diagonal[i] = -1 / stiffness[i]
-    if cones is not None:
-        pairs += len(cones) - 1
-        for c in range(len(cones) - 1):
-            start, stop, w = cones[c], cones[c + 1], barrier.scaling
-            factor = stiffness[start] = soc.scale(slack, force, start, stop, w)
-            soc.apply(w, factor, start, stop, force, barrier.scaled)
-            across, spread = factor**2, (w[start] + math.sqrt(soc.tail_dot(w, w, start, stop))) ** 2
-            eigenvalues = (across * spread, across, across / spread)
-            soc.set_block(pattern, program, c, start, stop, w, eigenvalues, delta)
-            for i in range(start, stop):
-                barrier.miss[i] = slack[i] + program.lower[i] - image[i]
-                barrier.centring[i] = slack[i]
-                gap, worst = gap + slack[i] * force[i], max(worst, abs(barrier.miss[i]))
-    return gap / max(pairs, 1), worst
+def new_barrier(pattern: Pattern, dimension: int) -> Barrier:
+    """`dimension` is the KKT system's."""
+    most = pattern.size + 2 * pattern.linear_end + LANES
+    integers = np.zeros(1, np.int64), np.zeros(most, np.int32)
+    return Barrier._make([*np.zeros((6, dimension)), *integers, *np.zeros((10, most))])
 
 
 @step
 def advance(
-    system: System, cones: ndarray | None, barrier: Barrier, end: int, gap: float, delta: float
-) -> tuple[float, float]:
-    """One step. Returns its length, and the new gap."""
-    slack, force, size = barrier.slack, barrier.force, system.pattern.size
-    slack_move, force_move, centring = barrier.slack_move, barrier.force_move, barrier.centring
+    system: System, cones: ndarray | None, barrier: Barrier, regularisation: Regularisation
+) -> Step:
+    """One step. If the factorisation breaks down, its length is 0."""
+    program = system.program
+    delta = regularisation.delta
+    infeasibility = _update_residuals(program, barrier, delta)
+    _scale(system, barrier, regularisation)
+    pairs = barrier.end[0] - program.pattern.size
+    if cones is not None:
+        infeasibility = max(infeasibility, _scale_cones(system, cones, barrier, delta))
+        pairs += len(cones) - 1
     kkt.factorise(system)
-    length = 1 / max(_direct(system, cones, barrier, end, delta), 1.0)
-    before = ahead = 1e-300
-    for k in range(system.pattern.linear_end, end):
-        before += slack[k] * force[k]
-        ahead += (slack[k] + length * slack_move[k]) * (force[k] + length * force_move[k])
-    aim = gap * min(ahead / before, 1.0) ** 3
-    for k in range(size, end):
-        centring[k] += (slack_move[k] * force_move[k] - aim) / force[k]
+    before = _total_gap(program, barrier, 0.0)
+    gap = before / max(pairs, 1)
+
+    length = 1 / max(_find_moves(system, cones, barrier, delta), 1.0)
+    predicted = _total_gap(program, barrier, length)
+    _correct(program, cones, barrier, gap * min(predicted / before, 1.0) ** 3)
+    length = 1 / max(_find_moves(system, cones, barrier, delta) / _TO_BOUNDARY, 1.0)
+
+    if not _is_finite(barrier.move, program.pattern.size):
+        return Step(0.0, gap, infeasibility)
+    after = _take_step(program, barrier, length)
+    return Step(length, gap * after / before, infeasibility * (1 - length))
+
+
+@step
+def begin(program: Program, cones: ndarray | None, barrier: Barrier) -> None:
+    """List the inequalities, with slacks and duals of about 1, at the barrier's point."""
+    multiply(program, barrier.point, barrier.image)
+    barrier.end[0] = program.pattern.size
+    for i in range(program.pattern.linear_end):
+        if program.lower[i] < program.upper[i]:
+            _add_inequality(program, barrier, i, 1.0, program.upper[i])
+            _add_inequality(program, barrier, i, -1.0, -program.lower[i])
+    # Vector code runs over the end, and passes over a NaN.
+    for k in range(barrier.end[0], barrier.end[0] + LANES):
+        barrier.slack[k] = barrier.dual[k] = np.nan
     if cones is not None:
-        for c in range(len(cones) - 1):
-            _correct_cone(barrier, cones[c], cones[c + 1], aim)
-    length = 1 / max(_direct(system, cones, barrier, end, delta) / _TO_BOUNDARY, 1.0)
-    check = 0.0
-    for i in range(size):
-        check += barrier.move[i]
-    if not math.isfinite(check):
-        return 0.0, gap
-    for i in range(size):
+        for number in range(len(cones) - 1):
+            _begin_cone(program, barrier, cone_at(cones, number))
+
+
+@step
+def _add_inequality(program: Program, barrier: Barrier, i: int, sign: float, bound: float) -> None:
+    if not bound < np.inf:
+        return
+    k = barrier.end[0]
+    barrier.end[0] += 1
+    barrier.owner[k] = i
+    barrier.sign[k] = sign
+    barrier.bound[k] = bound
+    is_entry = i < program.pattern.width
+    room = bound - sign * (barrier.point[i] if is_entry else barrier.image[i])
+    barrier.slack[k] = max(room, 1.0)
+    barrier.dual[k] = 1 / barrier.slack[k]
+    if is_entry and room == 0:  # The gradient that pins it there is the best guess at its dual.
+        barrier.dual[k] = max(1.0, -sign * (barrier.image[i] + program.linear[i]))
+
+
+@inline
+def _begin_cone(program: Program, barrier: Barrier, cone: Cone) -> None:
+    slack = barrier.slack
+    for i in range(cone.start, cone.end):
+        slack[i] = barrier.image[i] - program.lower[i]
+        barrier.dual[i] = 0.0
+    norm = soc.tail_norm(slack, cone)
+    slack[cone.start] = max(slack[cone.start], norm + max(norm, 1.0))
+    barrier.dual[cone.start] = 1 / slack[cone.start]
+
+
+@step
+def _update_residuals(program: Program, barrier: Barrier, delta: float) -> float:
+    """Of all but the cones. Returns the largest primal one."""
+    pattern = program.pattern
+    residual = barrier.residual
+    values = barrier.by_owner
+    _update_multipliers(program, barrier)
+    multiply(program, barrier.point, barrier.image)
+    worst = 0.0
+    for i in range(pattern.linear_end):
+        if i < pattern.width:
+            values[i] = barrier.point[i]
+            residual[i] = residual[i] + barrier.image[i] + program.linear[i]
+        else:
+            values[i] = barrier.image[i]
+            residual[i] = 0.0
+        if program.lower[i] == program.upper[i]:  # An equality is a penalty of weight 1 / δ.
+            residual[i] += (values[i] - program.lower[i]) * (1 / delta)
+            worst = max(worst, abs(values[i] - program.lower[i]))
+    for k in range(pattern.size, barrier.end[0]):
+        primal = barrier.sign[k] * values[barrier.owner[k]] + barrier.slack[k] - barrier.bound[k]
+        barrier.primal_residual[k] = primal
+        worst = max(worst, abs(primal))
+    return worst
+
+
+@inline
+def _update_multipliers(program: Program, barrier: Barrier) -> None:
+    """Sum each owner's duals into `residual`. For a row with inequalities, that is its y."""
+    pattern = program.pattern
+    sums = barrier.residual
+    fill(sums, pattern.linear_end, 0.0)
+    for k in range(pattern.size, barrier.end[0]):
+        sums[barrier.owner[k]] += barrier.sign[k] * barrier.dual[k]
+    for i in range(pattern.width, pattern.linear_end):
+        if program.lower[i] != program.upper[i]:
+            barrier.point[i] = sums[i]
+    for i in range(pattern.linear_end, pattern.size):
+        barrier.point[i] = -barrier.dual[i]
+
+
+@step
+def _scale(system: System, barrier: Barrier, regularisation: Regularisation) -> None:
+    """Set the KKT system's diagonal, and the predictor's centring, for all but the cones."""
+    program = system.program
+    pattern = program.pattern
+    curvature = barrier.curvature
+    delta = regularisation.delta
+    for i in range(pattern.linear_end):
+        curvature[i] = 1 / delta if program.lower[i] == program.upper[i] else 1 / RIGID
+    for k in range(pattern.size, barrier.end[0]):
+        scaling = barrier.dual[k] / (barrier.slack[k] + delta * barrier.dual[k])
+        barrier.scaling[k] = scaling
+        barrier.centring[k] = barrier.slack[k]
+        curvature[barrier.owner[k]] += scaling
+    for j in range(pattern.width):
+        system.diagonal[j] = program.weights[j] + regularisation.rho + curvature[j]
+    for i in range(pattern.width, pattern.linear_end):
+        system.diagonal[i] = -1 / curvature[i]
+
+
+@step
+def _scale_cones(system: System, cones: ndarray, barrier: Barrier, delta: float) -> float:
+    """The cones' share of the last two steps. Returns their largest primal residual."""
+    w = barrier.scaling
+    worst = 0.0
+    for number in range(len(cones) - 1):
+        cone = cone_at(cones, number)
+        factor = soc.find_scaling(barrier.slack, barrier.dual, cone, w)
+        barrier.curvature[cone.start] = factor
+        soc.apply_scaling(w, factor, cone, barrier.dual, barrier.scaled)
+        kkt.set_cone(system, cone, w, soc.squared_scaling(w, factor, cone), delta)
+        for i in range(cone.start, cone.end):
+            primal = barrier.slack[i] + system.program.lower[i] - barrier.image[i]
+            barrier.primal_residual[i] = primal
+            barrier.centring[i] = barrier.slack[i]
+            worst = max(worst, abs(primal))
+    return worst
+
+
+@step
+def _total_gap(program: Program, barrier: Barrier, length: float) -> float:
+    """After a step of this length."""
+    gap = _TINY
+    for k in range(program.pattern.linear_end, barrier.end[0]):
+        slack = barrier.slack[k]
+        dual = barrier.dual[k]
+        if length != 0:  # Before the first solve, the moves are another sample's.
+            slack += length * barrier.slack_move[k]
+            dual += length * barrier.dual_move[k]
+        gap += slack * dual
+    return gap
+
+
+@step
+def _correct(program: Program, cones: ndarray | None, barrier: Barrier, target: float) -> None:
+    """Aim each product of slack and dual at `target`, less the product of the predictor's moves."""
+    centring = barrier.centring
+    slack_move = barrier.slack_move
+    dual_move = barrier.dual_move
+    dual = barrier.dual
+    for k in range(program.pattern.size, barrier.end[0]):
+        centring[k] += (slack_move[k] * dual_move[k] - target) / dual[k]
+    if cones is not None:
+        for number in range(len(cones) - 1):
+            _correct_cone(barrier, cone_at(cones, number), target)
+
+
+@inline
+def _correct_cone(barrier: Barrier, cone: Cone, target: float) -> None:
+    """It overwrites the predictor's moves with their scaled forms, which sum to `-scaled`."""
+    w = barrier.scaling
+    factor = barrier.curvature[cone.start]
+    centring = barrier.centring
+    soc.apply_scaling(w, factor, cone, barrier.dual_move, barrier.dual_move)
+    for i in range(cone.start, cone.end):
+        barrier.slack_move[i] = -barrier.scaled[i] - barrier.dual_move[i]
+    soc.jordan_product(barrier.slack_move, barrier.dual_move, cone, centring)
+    centring[cone.start] -= target
+    soc.jordan_divide(centring, barrier.scaled, cone)
+    soc.apply_scaling(w, factor, cone, centring, centring)
+    for i in range(cone.start, cone.end):
+        centring[i] += barrier.slack[i]
+
+
+@step
+def _find_moves(system: System, cones: ndarray | None, barrier: Barrier, delta: float) -> float:
+    """Solve the KKT system. Returns the inverse of the longest step that stays inside."""
+    _eliminate_inequalities(system, barrier)
+    kkt.solve(system, barrier.move)
+    inverse = _recover_inequalities(system, barrier)
+    if cones is not None:
+        for number in range(len(cones) - 1):
+            cone = cone_at(cones, number)
+            inverse = max(inverse, _recover_cone(system.program, barrier, cone, delta))
+    return inverse
+
+
+@inline
+def _eliminate_inequalities(system: System, barrier: Barrier) -> None:
+    """Set `move` to the right-hand side, and leave each owner's whole residual in `by_owner`."""
+    pattern = system.program.pattern
+    move = barrier.move
+    residual = barrier.by_owner
+    copy(barrier.residual, residual, pattern.linear_end)
+    for k in range(pattern.size, barrier.end[0]):
+        dual_move = barrier.scaling[k] * (barrier.primal_residual[k] - barrier.centring[k])
+        barrier.dual_move[k] = dual_move
+        residual[barrier.owner[k]] += barrier.sign[k] * dual_move
+    for j in range(pattern.width):
+        move[j] = -residual[j]
+    for i in range(pattern.width, pattern.linear_end):
+        move[i] = residual[i] * system.diagonal[i]
+    for i in range(pattern.linear_end, pattern.size):
+        move[i] = barrier.primal_residual[i] - barrier.centring[i]
+
+
+@inline
+def _recover_inequalities(system: System, barrier: Barrier) -> float:
+    """The moves of their duals and slacks. Returns the inverse of their longest step."""
+    pattern = system.program.pattern
+    changes = barrier.by_owner
+    copy(barrier.move, changes, pattern.width)
+    for i in range(pattern.width, pattern.linear_end):
+        changes[i] = (changes[i] - barrier.move[i]) * system.diagonal[i]
+    for k in range(pattern.size, barrier.end[0]):
+        barrier.dual_move[k] += barrier.scaling[k] * barrier.sign[k] * changes[barrier.owner[k]]
+    inverses = splat(changes, 0.0)
+    for k in range(pattern.size, barrier.end[0], LANES):
+        slack = load(barrier.slack, k)
+        dual_growth = load(barrier.dual_move, k) / load(barrier.dual, k)
+        slack_loss = load(barrier.centring, k) + slack * dual_growth
+        store(barrier.slack_move, k, -slack_loss)
+        inverses = maximum(-dual_growth, maximum(slack_loss / slack, inverses))
+    return largest(inverses)
+
+
+@inline
+def _recover_cone(program: Program, barrier: Barrier, cone: Cone, delta: float) -> float:
+    starts = program.pattern.starts
+    move = barrier.move
+    for i in range(cone.start, cone.end):
+        change = dot(program.entries, program.pattern.columns, starts[i], starts[i + 1], move)
+        barrier.dual_move[i] = -move[i]
+        barrier.slack_move[i] = change - barrier.primal_residual[i] - delta * move[i]
+    for_slack = soc.inverse_step(barrier.slack, barrier.slack_move, cone)
+    return max(for_slack, soc.inverse_step(barrier.dual, barrier.dual_move, cone))
+
+
+@inline
+def _is_finite(vector: Pointer, count: int) -> bool:
+    total = 0.0
+    for i in range(count):
+        total += vector[i]
+    return math.isfinite(total)
+
+
+@inline
+def _take_step(program: Program, barrier: Barrier, length: float) -> float:
+    """Returns the new total gap."""
+    for i in range(program.pattern.size):
         barrier.point[i] += length * barrier.move[i]
-    ahead = 0.0
-    for k in range(system.pattern.linear_end, end):
-        slack[k] += length * slack_move[k]
-        force[k] += length * force_move[k]
-        ahead += slack[k] * force[k]
-    return length, gap * ahead / before
+    gap = 0.0
+    for k in range(program.pattern.linear_end, barrier.end[0]):
+        barrier.slack[k] += length * barrier.slack_move[k]
+        barrier.dual[k] += length * barrier.dual_move[k]
+        gap += barrier.slack[k] * barrier.dual[k]
+    return gap
 
 
 @step
-def _correct_cone(barrier: Barrier, start: int, end: int, aim: float) -> None:
-    w, factor, scaled = barrier.scaling, barrier.stiffness[start], barrier.scaled
-    move, product = barrier.force_move, barrier.centring
-    soc.apply(w, factor, start, end, move, move)
-    # In scaled terms, the predictor's two moves sum to -scaled.
-    other = barrier.slack_move
-    for i in range(start, end):
-        other[i] = -scaled[i] - move[i]
-        product[i] = other[start] * move[i] + move[start] * other[i]
-    product[start] = other[start] * move[start] + soc.tail_dot(other, move, start, end) - aim
-    soc.divide(product, scaled, start, end)
-    soc.apply(w, factor, start, end, product, product)
-    for i in range(start, end):
-        product[i] += barrier.slack[i]
-
-
-@step
-def _direct(
-    system: System, cones: ndarray | None, barrier: Barrier, end: int, delta: float
-) -> float:
-    """Solve for the moves. Returns the inverse of the longest step that stays inside."""
-    pattern, program = system.pattern, system.program
-    width, linear_end, size, diagonal = (
-        pattern.width,
-        pattern.linear_end,
-        pattern.size,
-        program.diagonal,
-    )
-    move, shift, owner, sign = barrier.move, barrier.shift, barrier.owner, barrier.sign
-    slack, force, scaling, miss = barrier.slack, barrier.force, barrier.scaling, barrier.miss
-    force_move, slack_move, centring = barrier.force_move, barrier.slack_move, barrier.centring
-    copy(barrier.residual, shift, linear_end)
-    for k in range(size, end):
-        force_move[k] = scaling[k] * (miss[k] - centring[k])
-        shift[owner[k]] += sign[k] * force_move[k]
-    for j in range(width):
-        move[j] = -shift[j]
-    for i in range(width, linear_end):
-        move[i] = shift[i] * diagonal[i]
-    for i in range(linear_end, system.symbolic.size):
-        move[i] = miss[i] - centring[i] if i < size else 0.0
-    ldl.solve(system.symbolic, system.factor, move)
-
-    change = shift
-    copy(move, change, width)
-    for i in range(width, linear_end):
-        change[i] = (shift[i] - move[i]) * diagonal[i]
-    for k in range(size, end):
-        force_move[k] += scaling[k] * sign[k] * change[owner[k]]
-    speeds = splat(move, 0.0)
-    for k in range(size, end, LANES):
-        growth = load(force_move, k) / load(force, k)
-        shrinkage = load(centring, k) + load(slack, k) * growth
-        store(slack_move, k, -shrinkage)
-        # Past the end these are NaN, which is passed over.
-        speeds = maximum(-growth, maximum(shrinkage / load(slack, k), speeds))
-    speed = largest(speeds)
-    if cones is not None:
-        for c in range(len(cones) - 1):
-            start, stop = cones[c], cones[c + 1]
-            for i in range(start, stop):
-                row = pattern.starts[i], pattern.starts[i + 1]
-                change = ldl.dot(program.entries, pattern.columns, row[0], row[1], move)
-                force_move[i], slack_move[i] = -move[i], change - barrier.miss[i] - delta * move[i]
-            speed = max(speed, soc.approach(barrier.slack, slack_move, start, stop))
-            speed = max(speed, soc.approach(barrier.force, force_move, start, stop))
-    return speed
-
-
-@step
-def shorten(system: System, barrier: Barrier, end: int, length: float) -> None:
-    """Follow a change in the unit of length."""
-    for k in range(end):
+def change_unit(program: Program, barrier: Barrier, length: float) -> None:
+    """Follow the program, when this length becomes its unit."""
+    for k in range(barrier.end[0]):
         barrier.slack[k] /= length
         barrier.slack_move[k] /= length
         barrier.bound[k] /= length
-    for j in range(system.pattern.width):
+    for j in range(program.pattern.width):
         barrier.point[j] /= length
 
 
 @step
-def guess_sides(system: System, barrier: Barrier, end: int, sides: Pointer) -> None:
-    """An inequality is active if its slack is falling faster than its force (Tapia's indicator)."""
-    for i in range(system.pattern.linear_end):
-        sides[i] = 0
-    for k in range(system.pattern.size, end):
-        if barrier.slack_move[k] * barrier.force[k] < barrier.force_move[k] * barrier.slack[k]:
-            sides[barrier.owner[k]] = barrier.sign[k]
+def guess_activity(program: Program, barrier: Barrier, activity: Pointer) -> None:
+    """An inequality is active if its slack is falling faster than its dual (Tapia's indicator)."""
+    for i in range(program.pattern.linear_end):
+        activity[i] = 0
+    for k in range(program.pattern.size, barrier.end[0]):
+        if barrier.slack_move[k] * barrier.dual[k] < barrier.dual_move[k] * barrier.slack[k]:
+            activity[barrier.owner[k]] = barrier.sign[k]

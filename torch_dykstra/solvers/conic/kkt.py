@@ -1,208 +1,186 @@
-"""One sample's conic program, scaled, and the KKT system that every step on it solves.
+"""The KKT system that every step solves, with the matrix [[Q + D, Aᵀ], [A, -H]].
 
-    minimise ½ xᵀQ x + cᵀx   with   lower ≤ (x, A x) ≤ upper,   or   A x - lower in a cone
+D is diagonal, and so is H for the linear rows. A method writes `System.diagonal`, gives each cone
+its block of H with `set_cone`, and then calls `factorise` and `solve`. No other file knows how the
+matrix is factorised.
 
-Vectors run over the entries of x, then the linear rows, then the rows of second-order cones. The
-KKT matrix is [[Q + D, Aᵀ], [A, -H]], with D diagonal. So is H, but for two more unknowns that each
-cone adds at the end.
+A cone's block is a multiple of the identity plus two terms of rank one. To stay sparse, the system
+is *expanded* by an unknown for each of those terms, whose column is called a border.
 """
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ...jit.compiler import inline, step
-from ...jit.door import check_indices, check_samples
 from ...jit.pointers import Pointer
-from ...jit.tasks import stopped
-from ...jit.vectors import LANES, load, splat, store, total
-from ...linalg import ldl
-from ...linalg.ldl import Factor, add, dot
-from ...linalg.symbolic import Symbolic, indices
-from ...linalg.symbolic import analyse as analyse_factor
+from ...linalg import ldl, symbolic
+from .cones import Cone, Eigenvalues, tail_norm
+from .elementwise import clip, fill
+from .program import Program, is_separable
 
 RIGID = 1e40
 """A diagonal entry so large that its unknown does not move."""
+LEAST_REGULARISATION, REGULARISATION_CUT = 2e-16, 100.0
+"""A δ or ρ that slows the steps is divided by the second, until it is lost in rounding."""
+_RHO = 1e-9
+"""It stands in for the curvature where Q has none, and slows no step where Q has some."""
+_LEAST_DELTA, _MOST_DELTA = 1e-12, 1e-9
+"""Below the first, dependent rows break the factor. Above the second, the steps crawl."""
+_VISIBLE_CURVATURE = 1e-14
+"""Eliminating a row hides any curvature below about this, divided by δ."""
+_COUPLED_CURVATURE = 1e-3
+"""A guess at the least eigenvalue of a Q that is not diagonal, relative to its diagonal."""
+_DELTA_PER_PRECISION = 1e-3
+"""Rows that the rounding of their data made inconsistent then keep moderate multipliers."""
 
 
-class Pattern(NamedTuple):
-    """Q without its diagonal, above A, by rows."""
+class Regularisation(NamedTuple):
+    """The weights of the proximal terms, named as in PIQP."""
 
-    width: int
-    linear_end: int
-    """Where the cones' rows begin."""
-    size: int
-    given: int
-    """How many values the caller gives."""
-    parts: int
-    starts: ndarray
-    columns: ndarray
-    slots: ndarray
-    """Where each of the caller's values goes."""
+    delta: float
+    """For the rows."""
+    rho: float
+    """For the entries of x."""
+
+
+class Analysis(NamedTuple):
+    """What the factorisation knows from the pattern alone."""
+
+    symbolic: symbolic.Symbolic
     places: ndarray
-    """Where each entry lies in the factor, and then each entry of the cones' borders."""
-    components: ndarray
-    """Labels of the parts that share no constraint, which are scaled apart."""
-
-
-class Program(NamedTuple):
-    entries: ndarray
-    weights: ndarray
-    """The diagonal of Q."""
-    linear: ndarray
-    lower: ndarray
-    upper: ndarray
-    unit: ndarray
-    dual_unit: ndarray
-    """The caller's values and multipliers are ours times these, which are powers of two."""
-    residue: ndarray
-    """A row's bound that is no larger than this may be read as 0."""
-    diagonal: ndarray
-    """Of the KKT matrix."""
-    border: ndarray
-    """For each row of a cone, its entries in the cone's two columns."""
+    """Where each entry of the program lies in the factor, and then each entry of the borders."""
+    dimension: int
+    """Of the expanded system. A vector that is solved for must be this long."""
+    seconds: float
+    """Roughly, for one factorisation and the work around it."""
+    copies: int
+    """How many systems fit in memory at once."""
 
 
 class System(NamedTuple):
-    pattern: Pattern
     program: Program
-    symbolic: Symbolic
-    factor: Factor
+    diagonal: ndarray
+    borders: ndarray
+    """For each row of a cone, its entries in the cone's two borders."""
+    analysis: Analysis
+    factor: ldl.Factor
 
 
-class Limits(NamedTuple):
-    tol: float
-    precision: float
-    """Of the caller's tensors."""
-    cycles: ndarray
-    """One number: the factorisations that the sample has left."""
-    queue: ndarray
+def analyse(rows: ndarray, columns: ndarray, cones: ndarray) -> Analysis:
+    """From the program's entries, the start of each cone, and the end of the last."""
+    size = int(cones[-1])
+    dimension = size + 2 * (len(cones) - 1)
+    pairs = np.arange(size, dimension, dtype=np.int64).reshape(-1, 2)
+    rows = np.concatenate([rows, np.arange(cones[0], size, dtype=np.int64).repeat(2)])
+    columns = np.concatenate([columns, pairs.repeat(np.diff(cones), 0).ravel()])
+    pattern, places = symbolic.analyse(rows, columns, dimension)
+    return Analysis(pattern, places, dimension, ldl.seconds(pattern), pattern.copies)
 
 
-def analyse(
-    rows: ndarray, columns: ndarray, width: int, linear_end: int, cones: ndarray
-) -> tuple[Pattern, Symbolic]:
-    """`cones` has the start of each cone, and the end of the last. Entries may be repeated."""
-    size, count = int(cones[-1]), len(cones) - 1
-    check_indices(rows, size, "row")
-    check_indices(columns, width, "column")
-    keys, slots = np.unique(rows * width + columns, return_inverse=True)
-    rows, columns = np.divmod(keys, width)
-    starts = np.searchsorted(rows, np.arange(size + 1, dtype=np.int64))
-    pairs = np.arange(size, size + 2 * count, dtype=np.int64).reshape(count, 2)
-    cone_rows = np.arange(linear_end, size, dtype=np.int64).repeat(2)
-    edges = np.r_[rows, cone_rows], np.r_[columns, pairs.repeat(np.diff(cones), 0).ravel()]
-    symbolic, places = analyse_factor(*edges, size + 2 * count)
-    graph = sparse.coo_array((np.ones(len(places)), edges), (size + 2 * count,) * 2)
-    parts, components = connected_components(graph, directed=False)
-    arrays = starts.astype(np.int64), indices(columns), slots, places, indices(components)
-    return Pattern(width, linear_end, size, len(slots), int(parts), *arrays), symbolic
-
-
-def check_programs(pattern: Pattern, arrays: Sequence[ndarray], count: int) -> None:
-    """The values, three arrays over x, and two over x and the rows."""
-    widths = (pattern.given, *[pattern.width] * 3, *[pattern.size] * 2)
-    for array, width in zip(arrays, widths, strict=True):
-        check_samples.py_func(array.shape, count, width)
-
-
-def new_system(pattern: Pattern, symbolic: Symbolic, queue: ndarray) -> System:
-    size = pattern.size
-    lengths = [len(pattern.columns), *[pattern.width] * 2, *[size] * 5, len(symbolic.order)]
-    program = Program._make(map(np.zeros, [*lengths, 2 * (size - pattern.linear_end)]))
-    return System(pattern, program, symbolic, ldl.new_factor(symbolic, queue))
-
-
-@step
-def spend(limits: Limits) -> bool:
-    """Take a cycle, if there is one and the call has not been interrupted."""
-    allowed = limits.cycles[0] > 0 and not stopped(limits.queue)
-    limits.cycles[0] -= allowed
-    return allowed
-
-
-@step
-def regularisation(system: System, precision: float) -> tuple[float, float]:
-    """δ for the rows and ρ for the entries. Eliminating a row hides any curvature below eps / δ."""
-    starts, weights, least = system.pattern.starts, system.program.weights, 1.0
-    for j in range(system.pattern.width):
-        least = min(least, weights[j] * (1.0 if starts[j] == starts[j + 1] else 1e-3))
-    return max(clip(1e-14 / least, 1e-12, 1e-9), 1e-3 * precision), 1e-9
+def new_system(program: Program, analysis: Analysis, queue: ndarray) -> System:
+    borders = np.zeros(2 * (program.pattern.size - program.pattern.linear_end))
+    factor = ldl.new_factor(analysis.symbolic, queue)
+    return System(program, np.zeros(analysis.dimension), borders, analysis, factor)
 
 
 @step
 def factorise(system: System) -> None:
-    places, values = system.pattern.places, system.factor.values
-    entries, border = system.program.entries, system.program.border
-    count = system.pattern.starts[system.pattern.size]
-    fill(values, system.symbolic.starts[system.symbolic.size], 0.0)
+    pattern = system.program.pattern
+    analysis = system.analysis
+    places = analysis.places
+    values = system.factor.values
+    entries = system.program.entries
+    borders = system.borders
+    count = pattern.starts[pattern.size]
+    fill(values, analysis.symbolic.starts[analysis.dimension], 0.0)
     for p in range(count):
         values[places[p]] = entries[p]
-    for p in range(2 * (system.pattern.size - system.pattern.linear_end)):
-        values[places[count + p]] = border[p]
-    ldl.factorise(system.symbolic, system.factor, system.program.diagonal)
+    for p in range(2 * (pattern.size - pattern.linear_end)):
+        values[places[count + p]] = borders[p]
+    ldl.factorise(analysis.symbolic, system.factor, system.diagonal)
 
 
 @step
-def multiply(system: System, point: Pointer, image: Pointer) -> None:
-    """From (x, y), the product (Q x + Aᵀy, A x)."""
-    width, starts, columns = system.pattern.width, system.pattern.starts, system.pattern.columns
-    entries, weights = system.program.entries, system.program.weights
-    for i in range(system.pattern.size):
-        image[i] = dot(entries, columns, starts[i], starts[i + 1], point)
-        if i < width:
-            image[i] += weights[i] * point[i]
-        elif point[i] != 0:
-            add(entries, columns, starts[i], starts[i + 1], point[i], image)
-
-
-@step
-def evaluate(system: System, point: Pointer, image: Pointer, terms: Pointer) -> None:
-    """That product, and the same with every term made positive: the scale of its rounding."""
-    multiply(system, point, image)
-    width, starts, columns = system.pattern.width, system.pattern.starts, system.pattern.columns
-    entries, weights = system.program.entries, system.program.weights
-    for i in range(system.pattern.size):
-        start, end = np.int64(starts[i]), np.int64(starts[i + 1])
-        force, size = (abs(point[i]), 0.0) if i >= width else (0.0, abs(weights[i] * point[i]))
-        if ldl.is_run(columns, start, end):
-            sums, shift = splat(terms, 0.0), columns[start] - start
-            while start + LANES <= end:
-                entry = abs(load(entries, start))
-                sums = sums + entry * abs(load(point, start + shift))
-                store(terms, start + shift, load(terms, start + shift) + entry * force)
-                start += LANES
-            size += total(sums)
-        for p in range(start, end):
-            size += abs(entries[p] * point[columns[p]])
-            terms[columns[p]] += abs(entries[p]) * force
-        terms[i] = size
+def solve(system: System, vector: Pointer) -> None:
+    """Overwrite a right-hand side for x and the rows with the solution."""
+    for i in range(system.program.pattern.size, system.analysis.dimension):
+        vector[i] = 0.0
+    solve_expanded(system, vector)
 
 
 @inline
-def fill(vector: Pointer, count: int, value: float) -> None:
-    for i in range(count):
-        vector[i] = value
+def solve_expanded(system: System, vector: Pointer) -> None:
+    ldl.solve(system.analysis.symbolic, system.factor, vector)
 
 
 @step
-def copy(source: Pointer, target: Pointer, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
+def first_regularisation(program: Program, precision: float) -> Regularisation:
+    curvature = 1.0
+    for j in range(program.pattern.width):
+        share = 1.0 if is_separable(program.pattern, j) else _COUPLED_CURVATURE
+        curvature = min(curvature, share * program.weights[j])
+    delta = clip(_VISIBLE_CURVATURE / curvature, _LEAST_DELTA, _MOST_DELTA)
+    return Regularisation(max(delta, _DELTA_PER_PRECISION * precision), _RHO)
 
 
 @step
-def largest(vector: Pointer, start: int, end: int) -> float:
-    size = 0.0
-    for i in range(start, end):
-        size = max(size, abs(vector[i]))
-    return size
+def set_active(system: System, activity: Pointer, regularisation: Regularisation) -> None:
+    """An entry on its bound cannot move, nor can the multiplier of a row that is not active."""
+    program = system.program
+    diagonal = system.diagonal
+    for j in range(program.pattern.width):
+        diagonal[j] = RIGID if activity[j] else program.weights[j] + regularisation.rho
+    for i in range(program.pattern.width, program.pattern.linear_end):
+        diagonal[i] = -regularisation.delta if activity[i] else -RIGID
 
 
 @inline
-def clip(value: float, low: float, high: float) -> float:
-    return min(max(value, low), high)
+def can_move(system: System, i: int) -> bool:
+    return abs(system.diagonal[i]) < RIGID
+
+
+@step
+def set_cone(
+    system: System, cone: Cone, axis: Pointer, eigenvalues: Eigenvalues, delta: float
+) -> None:
+    """The cone's block of H, whose unit vector u is along the tail of `axis`."""
+    pattern = system.program.pattern
+    borders = system.borders
+    ray, across, normal = eigenvalues
+    ray_weight = 1.0 * (ray > across)
+    normal_weight = math.sqrt(max(across - normal, 0.0) / 2)
+    norm = tail_norm(axis, cone)
+    for i in range(cone.start, cone.end):
+        is_head = i == cone.start
+        u = 1.0 if is_head else axis[i] / norm if norm > 0 else 0.0
+        at = 2 * (i - pattern.linear_end)
+        borders[at] = ray_weight * u
+        borders[at + 1] = normal_weight * (u if is_head else -u)
+        system.diagonal[i] = -across - delta
+    at = pattern.size + 2 * cone.number
+    system.diagonal[at] = 2 / (ray - across) if ray > across else 1.0
+    system.diagonal[at + 1] = -1.0
+
+
+@step
+def subtract_cone(
+    system: System, cone: Cone, diagonal: Pointer, point: Pointer, residual: Pointer
+) -> None:
+    """Take a cone's part of the expanded product from `residual`, with no regularisation.
+
+    `diagonal` is the system's without δ. The eigenvalue along the ray is taken to be infinite.
+    """
+    pattern = system.program.pattern
+    ray = pattern.size + 2 * cone.number
+    normal = ray + 1
+    residual[ray] = 0.0
+    residual[normal] = point[normal]
+    for i in range(cone.start, cone.end):
+        on_ray = system.borders[2 * (i - pattern.linear_end)]
+        on_normal = system.borders[2 * (i - pattern.linear_end) + 1]
+        residual[i] -= diagonal[i] * point[i] + on_ray * point[ray] + on_normal * point[normal]
+        residual[ray] -= on_ray * point[i]
+        residual[normal] -= on_normal * point[i]

@@ -1,140 +1,171 @@
-"""Proofs that a program has no answer (Farkas), read from the steps of a proximal method.
+"""Rays that prove that a program has no answer (Farkas), read from the steps of a proximal method.
 
 Such steps tend to a ray of multipliers if the set is empty, and to a ray of falling cost if the
 objective has no lower bound (Banjac et al. 2019). A step that is roughly such a ray is projected
-onto the equations that it nearly meets, and must then meet them to rounding.
+onto the equations that it nearly meets, and the certificate then judges it.
 
-Each function leaves the ray in `face.point`, and overwrites the factors.
+The ray is kept as an iterate's point. The search overwrites the system's factor.
 """
 
 import math
 
+import numpy as np
 from numpy import ndarray
 
-from ...certificates.compiled import ROUNDING
+from ...certificates.compiled import cancels, cone_recedes, proves_empty, proves_unbounded, recedes
+from ...certificates.tolerances import LEAST_GAP, ROUNDING
 from ...jit.compiler import step
 from ...jit.pointers import Pointer
-from ...linalg import ldl
 from . import kkt
-from .cones import set_block, tail_dot
-from .kkt import RIGID, System, largest
-from .semismooth import Face, set_diagonal
+from .cones import Eigenvalues, cone_at, tail_norm
+from .elementwise import largest
+from .kkt import RIGID, Regularisation, System
+from .program import Iterate, Program, bound_towards, evaluate, multiply
 
 _ROUGH = 1e-5
+"""In place of the certificate's rounding, to tell whether a step is worth projecting."""
+_STEP_NOISE, _RAY_NOISE = 1e-7, 1e-14
+"""Entries this far below the largest are dropped: from a step, and from a projected ray."""
+_FOR_MULTIPLIERS = Regularisation(delta=1e-12, rho=1.0)
+_FOR_DIRECTIONS = Regularisation(delta=1e-8, rho=1e-8)
+"""The part that is projected must be far cheaper to move than its equations are to break."""
+_REFINEMENTS = 3
+"""Each gains the digits that the regularisation lets through."""
 
 
 @step
-def proves_empty(
-    system: System, cones: ndarray | None, face: Face, x: Pointer, move: Pointer, precision: float
+def is_empty(
+    system: System, cones: ndarray | None, ray: Iterate, x: Pointer, move: Pointer, precision: float
 ) -> bool:
-    """Whether the constraints miss each other by more than `precision` of their own terms."""
-    width, size = system.pattern.width, system.pattern.size
-    _take(system, move, width, size, 1e-7, face.point)
-    if _gap(system, cones, face, x, _ROUGH) <= precision:
+    """Whether a step's multipliers prove a contradiction beyond the data's `precision`."""
+    program = system.program
+    width = program.pattern.width
+    margin = max(precision, LEAST_GAP)
+    _take_part(system, move, width, program.pattern.size, _STEP_NOISE, ray.point)
+    if not _contradicts(program, cones, ray, x, _ROUGH, margin):
         return False
-    for i in range(system.pattern.linear_end):
-        carried = abs(face.image[i]) > _ROUGH * face.terms[i]
-        carried &= math.isfinite(_limit(system, i, -face.image[i]))
-        face.sides[i] = carried if i < width else face.point[i] != 0
-    _project(system, cones, face, width, size, 1.0)
-    return _gap(system, cones, face, x, ROUNDING) > precision
+    for j in range(width):
+        has_bound = math.isfinite(bound_towards(program, j, -ray.image[j]))
+        ray.activity[j] = has_bound and not cancels(ray.image[j], ray.terms[j], _ROUGH)
+    for i in range(width, program.pattern.linear_end):
+        ray.activity[i] = ray.point[i] != 0
+    _project(system, cones, ray, width, program.pattern.size, _FOR_MULTIPLIERS)
+    return _contradicts(program, cones, ray, x, ROUNDING, margin)
 
 
 @step
-def proves_unbounded(system: System, cones: ndarray | None, face: Face, move: Pointer) -> bool:
-    """Whether the cost falls along a ray, with no curvature or constraint to stop it."""
-    width = system.pattern.width
-    _take(system, move, 0, width, 1e-7, face.point)
-    if not _descends(system, cones, face, _ROUGH):
+def is_unbounded(system: System, cones: ndarray | None, ray: Iterate, move: Pointer) -> bool:
+    """Whether the cost falls along a step's x, with no curvature or constraint to stop it."""
+    program = system.program
+    width = program.pattern.width
+    _take_part(system, move, 0, width, _STEP_NOISE, ray.point)
+    if not _descends(program, cones, ray, _ROUGH):
         return False
-    for i in range(system.pattern.linear_end):
-        grazes = abs(face.image[i]) <= _ROUGH * face.terms[i]
-        face.sides[i] = face.point[i] == 0 if i < width else grazes
-    _project(system, cones, face, 0, width, 1e-8)
-    return _descends(system, cones, face, ROUNDING)
+    for j in range(width):
+        ray.activity[j] = ray.point[j] == 0
+    for i in range(width, program.pattern.linear_end):
+        ray.activity[i] = cancels(ray.image[i], ray.terms[i], _ROUGH)
+    _project(system, cones, ray, 0, width, _FOR_DIRECTIONS)
+    return _descends(program, cones, ray, ROUNDING)
 
 
 @step
-def _limit(system: System, i: int, direction: float) -> float:
-    is_upper = direction > 0 and i < system.pattern.linear_end
-    return system.program.upper[i] if is_upper else system.program.lower[i]
-
-
-@step
-def _take(system: System, move: Pointer, start: int, end: int, least: float, ray: Pointer) -> None:
-    """Part of a step, without its small entries."""
-    noise = least * largest(move, start, end)
-    for i in range(system.symbolic.size):
-        ray[i] = move[i] if start <= i < end and abs(move[i]) > noise else 0.0
+def _take_part(
+    system: System, vector: Pointer, start: int, end: int, noise: float, part: Pointer
+) -> None:
+    least = noise * largest(vector, start, end)
+    for i in range(system.program.pattern.size):
+        part[i] = vector[i] if start <= i < end and abs(vector[i]) > least else 0.0
 
 
 @step
 def _project(
-    system: System, cones: ndarray | None, face: Face, start: int, end: int, rho: float
+    system: System,
+    cones: ndarray | None,
+    ray: Iterate,
+    start: int,
+    end: int,
+    regularisation: Regularisation,
 ) -> None:
-    """Move the ray's part from `start` to `end` until its image is 0 on the face."""
-    ray, move, diagonal = face.point, face.move, system.program.diagonal
-    set_diagonal(system, face.sides, 1e-12 / math.sqrt(rho), rho)
+    """Move the ray's part from `start` to `end` until its image is 0 on its active set."""
+    kkt.set_active(system, ray.activity, regularisation)
     if cones is not None:
-        for c in range(len(cones) - 1):
-            give = 0.0 if ray[cones[c]] != 0 else RIGID
-            block = (cones[c], cones[c + 1], ray, (give, give, give), 1e-12)
-            set_block(system.pattern, system.program, c, *block)
+        for number in range(len(cones) - 1):
+            cone = cone_at(cones, number)
+            eigenvalue = 0.0 if ray.point[cone.start] != 0 else RIGID
+            block = Eigenvalues(eigenvalue, eigenvalue, eigenvalue)
+            kkt.set_cone(system, cone, ray.point, block, regularisation.delta)
     kkt.factorise(system)
-    for _ in range(3):
-        for i in range(system.symbolic.size):
-            move[i] = face.image[i] if abs(diagonal[i]) < RIGID else 0.0
-        ldl.solve(system.symbolic, system.factor, move)
+    for _ in range(_REFINEMENTS):
+        for i in range(system.program.pattern.size):
+            ray.move[i] = ray.image[i] if kkt.can_move(system, i) else 0.0
+        kkt.solve(system, ray.move)
         for i in range(start, end):
-            ray[i] -= move[i]
-        _take(system, ray, start, end, 1e-14, ray)
-        kkt.multiply(system, ray, face.image)
+            ray.point[i] -= ray.move[i]
+        _take_part(system, ray.point, start, end, _RAY_NOISE, ray.point)
+        multiply(system.program, ray.point, ray.image)
 
 
 @step
-def _gap(system: System, cones: ndarray | None, face: Face, x: Pointer, rounding: float) -> float:
-    """By how much of their own terms the constraints, summed by the ray, contradict each other."""
-    width, ray, image, terms = system.pattern.width, face.point, face.image, face.terms
-    for i in range(width, system.pattern.linear_end):
-        ray[i] *= math.isfinite(_limit(system, i, ray[i]))
+def _make_admissible(program: Program, cones: ndarray | None, y: Pointer) -> None:
+    """No multiplier may name an infinite bound, and a cone's must be in its polar."""
+    for i in range(program.pattern.width, program.pattern.linear_end):
+        y[i] *= math.isfinite(bound_towards(program, i, y[i]))
     if cones is not None:
-        for c in range(len(cones) - 1):
-            start = cones[c]
-            ray[start] = min(ray[start], -math.sqrt(tail_dot(ray, ray, start, cones[c + 1])))
-    kkt.evaluate(system, ray, image, terms)
-    gap = scale = 0.0
-    for i in range(system.pattern.size):
-        if i < width:
-            cancels = abs(image[i]) <= rounding * terms[i]
-            best = x[i] if cancels else _limit(system, i, -image[i])
-            gap, scale = gap + image[i] * best, scale + terms[i] * abs(best)
+        for number in range(len(cones) - 1):
+            cone = cone_at(cones, number)
+            y[cone.start] = min(y[cone.start], -tail_norm(y, cone))
+
+
+@step
+def _contradicts(
+    program: Program,
+    cones: ndarray | None,
+    ray: Iterate,
+    x: Pointer,
+    rounding: float,
+    margin: float,
+) -> bool:
+    """Whether the least of yᵀA x' over the box exceeds the most that the rows' bounds allow."""
+    pattern = program.pattern
+    y = ray.point
+    _make_admissible(program, cones, y)
+    evaluate(program, ray)
+    gap = terms = 0.0
+    for j in range(pattern.width):
+        best = x[j]
+        if not cancels(ray.image[j], ray.terms[j], rounding):
+            best = bound_towards(program, j, -ray.image[j])
             # A bound that takes up the rest is rounded too, and counts twice, as a row does.
-            scale += 0.0 if cancels else 2 * abs(image[i] * best)
-        elif ray[i] != 0:
-            bound = _limit(system, i, ray[i])
-            term = ray[i] * bound if abs(bound) > system.program.residue[i] else abs(ray[i] * bound)
-            gap, scale = gap - term, scale + abs(term)
-    return gap / scale if gap > 0 else 0.0
+            terms += 2 * abs(ray.image[j] * best)
+        gap += ray.image[j] * best
+        terms += ray.terms[j] * abs(best)
+    for i in range(pattern.width, pattern.size):
+        if y[i] != 0:
+            bound = bound_towards(program, i, y[i]) if i < pattern.linear_end else program.lower[i]
+            term = y[i] * bound
+            gap -= term if abs(bound) > program.residue[i] else abs(term)  # A residue is no proof.
+            terms += abs(term)
+    return gap < np.inf and proves_empty(gap, terms, margin)
 
 
 @step
-def _descends(system: System, cones: ndarray | None, face: Face, rounding: float) -> bool:
-    width, linear = system.pattern.width, system.program.linear
-    ray, image, terms = face.point, face.image, face.terms
-    kkt.evaluate(system, ray, image, terms)
-    slope = scale = 0.0
-    for i in range(system.pattern.linear_end):
-        speed, noise = (ray[i], 0.0) if i < width else (image[i], rounding * terms[i])
-        if abs(speed) > noise and math.isfinite(_limit(system, i, speed)):
-            return False
-        if i < width:
-            if abs(image[i]) > rounding * terms[i]:
-                return False
-            slope, scale = slope + linear[i] * speed, scale + abs(linear[i] * speed)
+def _descends(program: Program, cones: ndarray | None, ray: Iterate, rounding: float) -> bool:
+    pattern = program.pattern
+    evaluate(program, ray)
+    is_free = True
+    slope = terms = 0.0
+    for j in range(pattern.width):
+        is_free &= recedes(ray.point[j], program.lower[j], program.upper[j], 0.0, rounding)
+        is_free &= cancels(ray.image[j], ray.terms[j], rounding)
+        slope += program.linear[j] * ray.point[j]
+        terms += abs(program.linear[j] * ray.point[j])
+    for i in range(pattern.width, pattern.linear_end):
+        is_free &= recedes(ray.image[i], program.lower[i], program.upper[i], ray.terms[i], rounding)
     if cones is not None:
-        for c in range(len(cones) - 1):
-            start, end = cones[c], cones[c + 1]
-            outside = math.sqrt(tail_dot(image, image, start, end)) - image[start]
-            if outside > rounding * largest(terms, start, end):
-                return False
-    return slope < -1e-9 * scale
+        for number in range(len(cones) - 1):
+            cone = cone_at(cones, number)
+            norm = tail_norm(ray.image, cone)
+            cone_terms = largest(ray.terms, cone.start, cone.end)
+            is_free &= cone_recedes(ray.image[cone.start], norm, cone_terms, rounding)
+    return is_free and proves_unbounded(slope, terms)

@@ -1,21 +1,30 @@
-"""Any quadratic objective over rows, balls and cones, by a sparse direct factorisation."""
+"""Any quadratic objective over rows, balls and cones, as rows of the table."""
+
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+from numpy import ndarray
 
 from ...linalg.samples import any_on_host
 from ...model.activity import AT_LOWER, AT_UPPER
 from ...model.problem import QUADRATIC, Constraint, Problem
-from ...model.solution import ActiveSet, Adjoint, Settings, Solution
+from ...model.solution import Settings
 from ...runtime.backends import uses_kernels
 from ...status import Status
-from ..arrays import array, table, tensors
-from ..protocol import Functions, Solver
-from . import kernel as newton
-from .lifting import Conic, has_running_sums
+from ..arrays import table
+from ..compiled import Active, Compiled, Found, Pulled
+from ..protocol import Solver
+from . import adjoint, kernel, layout
+from .lifting import Lifted, Lifting
+from .program import Programs
+from .running_sums import has_running_sums
 
-_LARGEST = 1e300
-"""Beyond this a row's terms may overflow, so the kernel's word on a point is not taken."""
+_FEWEST_SUMS_TO_LEAD = 256
+"""About where a band overtakes the active-set method, which sees only dense rows."""
+_BITS = np.array([0, AT_UPPER, AT_LOWER], np.int8)
+"""Indexed by an activity, of which -1 is the last."""
+_HAS_POINT = int(Status.MAX_CYCLES)
+"""Every later status comes with no multipliers and no active set."""
 
 
 def applies(problem: Problem) -> bool:
@@ -24,8 +33,8 @@ def applies(problem: Problem) -> bool:
 
 
 def leads(problem: Problem) -> bool:
-    """Where it is far quicker than the kernels for polyhedra, which see only dense rows."""
-    return has_running_sums(problem) and applies(problem)
+    """Whether it should go before the kernels for polyhedra."""
+    return has_running_sums(problem, _FEWEST_SUMS_TO_LEAD) and applies(problem)
 
 
 def is_conic(constraint: Constraint) -> bool:
@@ -33,50 +42,87 @@ def is_conic(constraint: Constraint) -> bool:
     return limit is not None and (limit.slope is None or not any_on_host(~(limit.slope > 0)))
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    conic, z = Conic(problem), problem.z
-    start = None if settings.start is None else conic.lift(None, table(settings.start))[0]
-    limits = (start, settings.tol, settings.precision, settings.max_cycles)
-    found = newton.solve(conic.layout, conic.programs, conic.count, *limits)
-    is_empty = found.status == Status.INFEASIBLE
-    if is_empty.any() and conic.offsets.any():
-        again = newton.solve(conic.layout, conic.widened(settings.precision), conic.count, *limits)
-        for first, second in zip(found, again, strict=True):
-            first[is_empty] = second[is_empty]
-    is_huge = abs(found.points[:, : conic.width]).max(1) > _LARGEST
-    found.status[is_huge & (found.status == Status.CONVERGED)] = Status.MAX_CYCLES
-    has_face = found.status[:, None] <= Status.MAX_CYCLES
-    y = np.where(has_face, found.points.take(conic.places, 1) * conic.factors, 0.0)
-    active_rows, rows = np.zeros(y.shape, np.int8), conic.places[: conic.height]
-    active_rows[:, : conic.height] = found.sides[:, rows] * has_face
-    x, on_bounds = found.points[:, : conic.width].copy(), found.sides[:, : conic.width] * has_face
-    active_limits = np.array([0, AT_UPPER, AT_LOWER], np.int8)[on_bounds]
-    x, active_limits = x.reshape(z.shape), active_limits.reshape(z.shape)
-    return Solution(*tensors(z.dtype, x, y, active_rows, active_limits, found.status, found.cycles))
+class Data(NamedTuple):
+    lifted: Lifted
+    start: ndarray | None
+    request: kernel.Request
 
 
-def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    conic, active_limits = Conic(problem), array(active.active_limits).reshape(len(g), -1)
-    x = np.zeros(active_limits.shape) if active.x is None else table(active.x)
-    y = (
-        np.zeros(active.active_rows.shape)
-        if active.multipliers is None
-        else table(active.multipliers)
-    )
-    points, active_rows = conic.lift(x, y)
-    active_rows[:, : conic.width] = (active_limits & AT_UPPER != 0).view(np.int8) - (
-        active_limits & AT_LOWER != 0
-    )
-    active_rows[:, conic.places[: conic.height]] = array(active.active_rows)[:, : conic.height]
-    points[np.isnan(points)] = 0
-    goals = np.zeros(points.shape)
-    goals[:, : conic.width] = table(g)
-    if h is not None:
-        goals[:, conic.places] = table(h) * conic.factors
-    moves, unsolved = newton.adjoint(conic.layout, conic.programs, points, active_rows, goals)
-    v, mu = moves[:, : conic.width].copy(), moves.take(conic.places, 1) * conic.factors
-    return Adjoint(*tensors(g.dtype, v.reshape(g.shape), mu, unsolved))
+class Conic(Compiled[Data]):
+    def __init__(self, problem: Problem) -> None:
+        self.lifting = lifting = Lifting(problem)
+        sizes = lifting.unknowns, lifting.linear_rows, lifting.cones
+        self.layout = layout.analyse(lifting.indices, *sizes)
+        self.rows = lifting.places[: lifting.height]
+        """Where the program has the caller's linear rows."""
+
+    def load(self, problem: Problem, settings: Settings) -> Data:
+        lifted = self.lifting.load(problem)
+        start = None
+        if settings.start is not None:
+            start = self.lifting.lift(lifted, None, table(settings.start)).points
+        tolerances = float(settings.tol), float(settings.precision)
+        return Data(lifted, start, kernel.Request(*tolerances, int(settings.max_cycles)))
+
+    def project(self, z: ndarray, data: Data, x: ndarray) -> Found:
+        lifting = self.lifting
+        points, activity, status, cycles = self._minimise(z.reshape(len(z), -1), data)
+        x[...] = points[:, : lifting.width].reshape(x.shape)
+        if np.count_nonzero(status):
+            points[status > _HAS_POINT] = activity[status > _HAS_POINT] = 0
+        y = points.take(lifting.places, 1) * data.lifted.factors
+        active_rows = np.zeros(y.shape, np.int8)
+        active_rows[:, : lifting.height] = activity.take(self.rows, 1)
+        active_limits = _BITS.take(activity[:, : lifting.width]).reshape(z.shape)
+        return Found(y, active_rows, active_limits, status, cycles)
+
+    def _minimise(self, z: ndarray, data: Data) -> kernel.Answers:
+        """A proof of emptiness must also outlast the rounding of the offsets."""
+        lifted, start, request = data
+        z = self.lifting.padded(z)
+        found = kernel.solve(self.layout, lifted.programs, z, start, request)
+        is_empty = found.status == int(Status.INFEASIBLE)
+        if np.count_nonzero(is_empty) and lifted.offsets.any():
+            widened = self._widened(lifted, request.precision)
+            again = kernel.solve(self.layout, widened, z, start, request)
+            for first, second in zip(found, again, strict=True):
+                first[is_empty] = second[is_empty]
+        return found
+
+    def _widened(self, lifted: Lifted, precision: float) -> Programs:
+        """With room for that rounding, whose size the rows' bounds do not show."""
+        room = np.zeros((len(lifted.offsets), self.lifting.size))
+        room[:, self.rows] = np.nan_to_num(2 * precision * lifted.offsets, posinf=0)
+        programs = lifted.programs
+        return programs._replace(lower=programs.lower - room, upper=programs.upper + room)
+
+    def pull_back(
+        self, problem: Problem, active: Active, g: ndarray, h: ndarray | None, v: ndarray
+    ) -> Pulled:
+        lifting = self.lifting
+        lifted = lifting.load(problem)
+        goals = np.zeros((len(g), lifting.size))
+        goals[:, : lifting.width] = g.reshape(len(g), -1)
+        if h is not None:
+            goals[:, lifting.places] = h * lifted.factors
+        points, activity = self._lifted_answer(lifted, active)
+        moves, unsolved = adjoint.solve(self.layout, lifted.programs, points, activity, goals)
+        v[...] = moves[:, : lifting.width].reshape(v.shape)
+        return Pulled(moves.take(lifting.places, 1) * lifted.factors, unsolved)
+
+    def _lifted_answer(self, lifted: Lifted, active: Active) -> tuple[ndarray, ndarray]:
+        """A polyhedron's adjoint needs only the activity, so its point may be 0."""
+        lifting = self.lifting
+        limits = active.limits.reshape(len(active.limits), -1)
+        x = np.zeros(limits.shape) if active.x is None else active.x.reshape(limits.shape)
+        y = np.zeros(active.rows.shape) if active.multipliers is None else active.multipliers
+        points, activity = lifting.lift(lifted, x.astype(np.float64, copy=False), y)
+        points[np.isnan(points)] = 0
+        at_upper = (limits & AT_UPPER != 0).view(np.int8)
+        activity[:, : lifting.width] = at_upper - (limits & AT_LOWER != 0)
+        activity[:, self.rows] = active.rows[:, : lifting.height]
+        return points, activity
 
 
-SOLVER = Solver("conic", applies, Functions(solve, adjoint).bind)
-RUNNING_SUMS = Solver("running sums", leads, SOLVER.bind)
+SOLVER = Solver("conic", applies, Conic, is_kept=True)
+RUNNING_SUMS = Solver("running sums", leads, Conic, is_kept=True)

@@ -12,7 +12,7 @@ from ...model.problem import QUADRATIC, Constraint, Interval, Objective, Problem
 from ...model.solution import Settings, Solution
 from ...model.standard_form import StandardForm
 from ...runtime.storage import array
-from ..conic.lifting import Conic
+from ..conic.lifting import Lifting
 from . import interior
 from .grading import Grader, Translation
 from .polish import polish, polish_ray
@@ -47,8 +47,11 @@ class Posing(NamedTuple):
 def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Posing) -> Solution:
     presolved = presolve(form, settings.slack)
     tightened = form._replace(lower=presolved.form.lower, upper=presolved.form.upper)
-    conic = Conic(_with_bounds_of(tightened, problem))
-    given, picker = program_of(conic, settings.slack, as_slabs=posing.is_widened)
+    posed = _with_bounds_of(tightened, problem)
+    lifting = Lifting(posed)
+    lifted = lifting.load(posed)
+    z = lifting.padded(array(posed.z.flatten(1).double()))
+    given, picker = program_of(lifting, lifted.programs, z, settings.slack, posing.is_widened)
     if problem.objective.kind != QUADRATIC:
         logits = array(geometry_of(form.objective).start)
         given = with_entropy(given, logits, array(presolved.upper == 0))
@@ -61,7 +64,7 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
     if posing.is_capped:
         program = capped(program)
     if posing.is_widened:
-        is_box = abs(picker[:, : conic.unknowns]).sum(1) > 0
+        is_box = abs(picker[:, : lifting.unknowns]).sum(1) > 0
         program = _widened(program, _WIDENING * settings.precision * ~is_box, effort)
     if posing.in_own_units:
         guess = interior.guess(program, effort)
@@ -70,7 +73,8 @@ def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Po
         guess = interior.guess(back.of_program(program), effort)
         guess = guess._replace(point=back.inverse().of_point(guess.point))
 
-    grader = Grader(problem.z, presolved, Translation(conic, picker, units), settings)
+    translation = Translation(lifting, lifted.factors, picker, units)
+    grader = Grader(problem.z, presolved, translation, settings)
     is_ray = guess.is_empty | guess.is_unbounded
     polished = polish(program, guess.point, ~is_ray, steps)
     grader.as_answer(polished)

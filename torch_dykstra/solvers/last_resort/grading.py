@@ -16,7 +16,7 @@ from ...certificates.presolve import Presolved
 from ...model.solution import Settings, Solution
 from ...runtime.storage import array
 from ...status import Status
-from ..conic.lifting import Conic
+from ..conic.lifting import Lifting
 from .program import Point
 from .units import Units
 
@@ -27,7 +27,9 @@ _ON_BOUND = 1e-12
 class Translation(NamedTuple):
     """How a presolved problem became a program."""
 
-    conic: Conic
+    lifting: Lifting
+    factors: ndarray
+    """As in `Lifted`."""
     picker: sparse.csr_array
     units: Units
 
@@ -90,14 +92,16 @@ class Grader:
 
     def _read(self, point: Point, is_active: ndarray) -> Candidate:
         """`is_active` marks rows of the program."""
-        conic, picker, units = self.translation
+        lifting, factors, picker, units = self.translation
         unknowns, multipliers, _ = units.inverse().of_point(point)
-        x = torch.tensor(unknowns[:, : conic.width])
+        x = torch.tensor(unknowns[:, : lifting.width])
         if not self.certificate.geometry.linear:  # Too few digits are left to meet a row with.
             x = x.masked_fill(x < SMALLEST, 0)
-        y = torch.tensor((multipliers @ picker)[:, conic.places] * conic.factors) * self.scales
+        y = torch.tensor((multipliers @ picker)[:, lifting.places] * factors) * self.scales
         signs = torch.tensor(np.sign(np.where(is_active, multipliers, 0) @ picker))
-        return Candidate(x, y, signs[:, : conic.width], signs[:, conic.places[: conic.height]])
+        return Candidate(
+            x, y, signs[:, : lifting.width], signs[:, lifting.places[: lifting.height]]
+        )
 
     def _read_interior(self, point: Point) -> Candidate:
         """A constraint counts as active if its multiplier exceeds its slack."""

@@ -6,7 +6,9 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from ..conic.lifting import VAST, Conic
+from ..conic.curved_sets import VAST
+from ..conic.lifting import Lifting
+from ..conic.program import Programs
 from .blocks import assembled, block_diagonal, repeated, scaled, times
 from .cones import Cones, triangle
 
@@ -44,24 +46,26 @@ class Program(NamedTuple):
         return self._replace(b=self.b + room * terms * self.cones.identity())
 
 
-def program_of(conic: Conic, slack: float, as_slabs: bool) -> tuple[Program, sparse.csr_array]:
-    """Also returns the matrix that picks Clarabel's rows from `conic`'s entries and rows.
+def program_of(
+    lifting: Lifting, programs: Programs, z: ndarray, slack: float, as_slabs: bool
+) -> tuple[Program, sparse.csr_array]:
+    """Also returns the matrix that picks Clarabel's rows from the lifted entries and rows.
 
     A row that only other samples have is left empty, so that all have the same cones. So is a ball
     of infinite radius. `as_slabs` writes each equality as two inequalities, to be widened.
     """
-    count, width, size = conic.count, conic.unknowns, len(conic.position)
-    values, weights, z, linear, lower, upper = (
-        np.broadcast_to(each, (count, each.shape[1])) for each in conic.programs
+    count, width, size = len(z), lifting.unknowns, lifting.size
+    values, weights, linear, lower, upper = (
+        np.broadcast_to(each, (count, each.shape[1])) for each in programs
     )
-    (rows, columns), entries = conic.indices, np.arange(width, dtype=np.int64)
+    (rows, columns), entries = lifting.indices, np.arange(width, dtype=np.int64)
     in_hessian = rows < width
     hessian, matrix = ((values[:, m], rows[m], columns[m]) for m in (in_hessian, ~in_hessian))
     P = block_diagonal([hessian, (weights, entries, entries)], (width, width))
     stacked = block_diagonal([matrix, (np.ones(z.shape), entries, entries)], (size, width))
 
-    first_matrix = size - sum(order**2 for order in conic.matrices)
-    symmetric, skew = _matrix_parts(conic.matrices, first_matrix, size)
+    first_matrix = size - sum(order**2 for order in lifting.matrices)
+    symmetric, skew = _matrix_parts(lifting.matrices, first_matrix, size)
     fixed, everywhere = lower >= upper, np.ones((count, symmetric.shape[0]), bool)
     fixed[:, width:] &= not as_slabs
     above, below = ~fixed & (upper < np.inf), (~fixed & (lower > -np.inf))[:, :first_matrix]
@@ -81,8 +85,8 @@ def program_of(conic: Conic, slack: float, as_slabs: bool) -> tuple[Program, spa
         live.append(is_wanted[:, wanted])
     picker, is_live = sparse.vstack(picks, format="csr"), np.hstack(live)
     zero = picks[0].shape[0] + picks[1].shape[0]
-    nonnegative = picker.shape[0] - zero - sum(conic.cones) - symmetric.shape[0]
-    cones = Cones(zero, nonnegative, tuple(conic.cones), tuple(conic.matrices))
+    nonnegative = picker.shape[0] - zero - sum(lifting.cones) - symmetric.shape[0]
+    cones = Cones(zero, nonnegative, lifting.cones, lifting.matrices)
 
     b = np.hstack(bounds)
     is_live &= cones.largest(np.where(is_live, b, 0)) != VAST
@@ -104,7 +108,7 @@ def with_entropy(program: Program, logits: ndarray, is_zero: ndarray) -> Program
     return program._replace(P=P, q=q, entropy=entropy, A=A, b=program.b + is_void)
 
 
-def _matrix_parts(orders: list[int], start: int, size: int) -> list[sparse.csr_array]:
+def _matrix_parts(orders: tuple[int, ...], start: int, size: int) -> list[sparse.csr_array]:
     """From the matrices' entries: the triangles of their symmetric and their skew parts."""
     here, mirrored, factors = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
     triangles = {order: triangle(order) for order in set(orders)}
