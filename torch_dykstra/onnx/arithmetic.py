@@ -11,7 +11,7 @@ from torch import Tensor
 from ..certificates.acceptance import ROUNDING
 from ..model.solution import Settings
 from ..options import Options
-from ..solvers.rate_limits.reference import FAR
+from ..solvers.rate_limits.tiles import FAR
 
 _BEYOND_FLOAT32 = 2.0**30
 """Here float32 has no fractions."""

@@ -22,9 +22,6 @@ from .tiles import (
     far,
 )
 
-DISTANT = 100.0
-"""An entry that is this many times the box's size beyond a bound is expected to stay on it."""
-
 _LONGEST_SNAP = 4e-6
 """Of two steps' size, the most that x moves to land on a bound. A long run in float32 can gather
 more rounding than that, and one rate limit could not absorb it within the default tolerance."""

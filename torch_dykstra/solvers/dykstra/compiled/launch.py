@@ -1,7 +1,7 @@
 """From the loop's blocks and state to the kernel's arrays, and back."""
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -148,10 +148,11 @@ class Launch:
 
 def _selected(arrays: _Arrays, samples: ndarray) -> _Arrays:
     """Arrays that every sample shares, and plain numbers, stay as they are."""
-    return arrays._make(
+    fields: list[Any] = [
         each[samples] if isinstance(each, ndarray) and len(each) not in (1, len(samples)) else each
         for each in arrays
-    )
+    ]
+    return type(arrays)(*fields)
 
 
 def _parameters(system: System, options: Options, settings: Settings) -> layout.Parameters:
@@ -229,6 +230,7 @@ def _block_table(system: System, rows: list[_Rows | None]) -> ndarray:
     inverse = sum(heights)
     for i, (block, height) in enumerate(zip(system.blocks, heights, strict=True)):
         kind = _kind(block, system.members[i])
+        assert kind is not None
         size = math.prod(block.shape[1:])
         # A box's bounds are apart from the rows', and start at 0.
         fields[i] = kind, slot, size, row if height else 0, height, inverse
