@@ -1,6 +1,6 @@
 """The active-set method over a batch: reading each sample, and writing its answer."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -11,7 +11,7 @@ from ...jit.door import check_samples
 from ...jit.pointers import Pointer, new_arena, pointer_to, release, samples
 from ...jit.references import refer
 from ...jit.tasks import claim
-from ...jit.vectors import LANES, load, store, where
+from ...jit.vectors import LANES, load, load_some, splat, store, store_some, total, where
 from ...model.activity import AT_LOWER, AT_UPPER
 from ...status import Status
 from .goldfarb_idnani import GAVE_UP
@@ -109,14 +109,22 @@ def _take(out: Pointer, count: int, given: ndarray, b: int) -> None:
 def _keep_active(
     normals: Normals, state: State, active_rows: Pointer, active_limits: Pointer
 ) -> None:
-    """The gradient of an entry on a bound is dropped, since it may be infinite."""
-    for p in range(normals.constraints):
-        j = p - normals.height
-        is_active = (active_rows[p] if j < 0 else active_limits[j]) != 0
-        state.low[p] = state.low[p] if is_active else -np.inf
-        state.high[p] = state.high[p] if is_active else np.inf
-        if j >= 0 and is_active:
-            state.z[j] = 0.0
+    height = normals.height
+    bounds = normals.constraints - height
+    _free_inactive(state, 0, height, active_rows)
+    _free_inactive(state, height, bounds, active_limits)
+    # The gradient of an entry on a bound is dropped, since it may be infinite.
+    for j in range(0, bounds, LANES):
+        is_free = load_some(active_limits, j, bounds - j, state.z) == 0
+        store(state.z, j, where(is_free, load(state.z, j), 0))
+
+
+@step
+def _free_inactive(state: State, first: int, count: int, activity: Pointer) -> None:
+    low, high = pointer_to(state.low, first), pointer_to(state.high, first)
+    for p in range(count):
+        low[p] = low[p] if activity[p] else -np.inf
+        high[p] = high[p] if activity[p] else np.inf
 
 
 @inline
@@ -125,38 +133,45 @@ def _reset(normals: Normals, state: State) -> bool:
 
     Returns whether the numbers make sense.
     """
-    is_sound = True
-    for p in range(normals.constraints):
-        low = state.low[p] = state.low[p] * normals.scales[p]
-        high = state.high[p] = state.high[p] * normals.scales[p]
-        is_sound &= (low <= high) & (low < np.inf) & (high > -np.inf)
-        state.activity[p] = low == high
-        state.multipliers[p] = 0.0
-    for j in range(normals.width):
-        state.x[j] = state.z[j]
-        is_sound &= stays_finite(state.z[j])
-    return is_sound
+    faults = splat(state.x, 0)
+    for p in range(0, normals.constraints, LANES):
+        low = load(state.low, p) * load(normals.scales, p)
+        high = load(state.high, p) * load(normals.scales, p)
+        faults = faults + where((low <= high) & (low < np.inf) & (high > -np.inf), 0, 1)
+        store(state.low, p, low)
+        store(state.high, p, high)
+        store(state.activity, p, where(low == high, 1, 0))
+        store(state.multipliers, p, 0)
+    for j in range(0, normals.width, LANES):
+        z = load(state.z, j)
+        faults = faults + where(stays_finite(z), 0, 1)
+        store(state.x, j, z)
+    return total(faults) == 0
 
 
 @inline
 def _write_point(normals: Normals, state: State, x: Pointer, multipliers: Pointer) -> None:
-    for j in range(normals.width):
-        x[j] = state.x[j]
-    for p in range(normals.height):
-        multipliers[p] = state.multipliers[p] * normals.scales[p]
+    for j in range(0, normals.width, LANES):
+        store_some(x, j, normals.width - j, load(state.x, j))
+    for p in range(0, normals.height, LANES):
+        unscaled = load(state.multipliers, p) * load(normals.scales, p)
+        store_some(multipliers, p, normals.height - p, unscaled)
 
 
 @inline
 def _write_activity(
     normals: Normals, state: State, active_rows: Pointer, active_limits: Pointer
 ) -> None:
+    for p in range(0, normals.height, LANES):
+        store_some(active_rows, p, normals.height - p, _activity(state, p))
+    for j in range(0, normals.width, LANES):
+        activity = _activity(state, normals.height + j)
+        bits = where(activity > 0, AT_UPPER, where(activity < 0, AT_LOWER, 0))
+        store_some(active_limits, j, normals.width - j, bits)
+
+
+@inline
+def _activity(state: State, p: int) -> Any:
     """An equality is always active, at the bound that its multiplier's sign names."""
-    for p in range(0, normals.constraints, LANES):
-        sign = where(load(state.multipliers, p) < 0, -1, 1)
-        is_equality = load(state.low, p) == load(state.high, p)
-        store(state.activity, p, where(is_equality, sign, load(state.activity, p)))
-    for p in range(normals.height):
-        active_rows[p] = state.activity[p]
-    for j in range(normals.width):
-        activity = state.activity[normals.height + j]
-        active_limits[j] = AT_UPPER * (activity > 0) + AT_LOWER * (activity < 0)
+    sign = where(load(state.multipliers, p) < 0, -1, 1)
+    return where(load(state.low, p) == load(state.high, p), sign, load(state.activity, p))

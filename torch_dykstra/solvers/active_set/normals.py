@@ -24,7 +24,7 @@ class Normals(NamedTuple):
     columns: Table
     """The transpose of `rows`."""
     scales: Pointer
-    """What each row was multiplied by."""
+    """What each row was multiplied by. Its padding is 1."""
     picks: Pointer
     """Scratch: the rows that a product needs, and in `weights` their coefficients."""
     weights: Pointer
@@ -50,7 +50,9 @@ def new_normals(arena: Arena, height: int, width: int, is_boxed: bool) -> Normal
         weights=floats(arena, most_picks),
     )
     for p in range(height, constraints):
-        normals.rows[p][p - height] = normals.columns[p - height][p] = normals.scales[p] = 1.0
+        normals.rows[p][p - height] = normals.columns[p - height][p] = 1.0
+    for p in range(height, padded(constraints)):
+        normals.scales[p] = 1.0
     return normals
 
 

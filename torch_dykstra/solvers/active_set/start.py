@@ -62,13 +62,14 @@ def _activate_if_beyond(state: State, p: int, value: float, margin: float) -> No
 def _admit_active(work: WorkingSet, state: State, is_shared: ndarray) -> None:
     """Make members of the active constraints. One that depends on those before it is let go."""
     work.size[0] = work.shared.members
+    activity, members = state.activity, work.members
+    for p in range(len(is_shared)):
+        activity[p] *= not is_shared[p]
     for p in range(work.normals.constraints):
-        if state.activity[p] != 0:
-            is_skipped = (p < len(is_shared) and is_shared[p]) or stopped(work.queue)
-            if is_skipped or not admit(work, p, DEPENDENT):
-                state.activity[p] = 0
+        if activity[p] != 0 and (stopped(work.queue) or not admit(work, p, DEPENDENT)):
+            activity[p] = 0
     for place in range(work.shared.members):
-        state.activity[work.members[place]] = 1
+        activity[members[place]] = 1
 
 
 @inline

@@ -23,7 +23,7 @@ _ROWS_PER_VARIABLE = 3
 """More active rows than this are rare, and not worth the workspace. The next solver takes them."""
 
 
-class Linearised(NamedTuple):
+class _Linearised(NamedTuple):
     """The polyhedra on their active set."""
 
     matrix: ndarray
@@ -70,12 +70,13 @@ def pull_back(
     queue: ndarray,
     g: ndarray,
     h: ndarray,
-    given: Linearised,
+    fields: tuple[Any, ...],
     v: ndarray,
     mu: ndarray,
     unsolved: ndarray,
 ) -> None:
     """`mu` must hold zeros, and `h` a column for each row."""
+    given = _Linearised(*fields)
     matrices, height, width = given.matrix.shape
     check_samples((matrices, width), len(v), g.shape[1])
     check_samples(h.shape, len(v), height)

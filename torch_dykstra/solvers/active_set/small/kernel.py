@@ -22,7 +22,7 @@ from .steps import iterate, start
 def project(
     queue: ndarray,
     z: ndarray,
-    polyhedra: Polyhedra,
+    fields: tuple[Any, ...],
     x: ndarray,
     multipliers: ndarray,
     active_rows: ndarray,
@@ -30,6 +30,7 @@ def project(
     status: ndarray,
 ) -> None:
     """A task is as many samples as there are lanes."""
+    polyhedra = Polyhedra(*fields)
     matrices, height, width = polyhedra.matrix.shape
     check_shapes(z, polyhedra)
     arena = new_arena()

@@ -1,5 +1,7 @@
 """Dense rows and a box over a few variables, as a row of the table."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
 from numpy import ndarray
 
@@ -11,8 +13,10 @@ from ...compiled import Active, Found, Pulled
 from ...protocol import Solver
 from .. import solver as general
 from ..dense_rows import DenseRows
-from ..polyhedra import Polyhedra
 from . import adjoint, kernel
+
+Fields: TypeAlias = tuple[Any, ...]
+"""Of a named tuple. Numba takes most of a microsecond longer to recognise one that has names."""
 
 _MOST_VARIABLES = LANES + 4
 """Beyond this, one sample fills the vectors well enough, and a triangle is cheaper to update."""
@@ -31,17 +35,17 @@ def _adjoint_seconds(width: int) -> float:
     return 2e-7 + 3e-9 * width**3
 
 
-class SmallGoldfarbIdnani(DenseRows[Polyhedra]):
+class SmallGoldfarbIdnani(DenseRows[Fields]):
     """It takes no warm start."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.seconds = _seconds(self.height, self.width)
 
-    def load(self, problem: Problem, settings: Settings) -> Polyhedra:
-        return self.polyhedra(problem, settings)
+    def load(self, problem: Problem, settings: Settings) -> Fields:
+        return tuple(self.polyhedra(problem, settings))
 
-    def project(self, z: ndarray, data: Polyhedra, x: ndarray) -> Found:
+    def project(self, z: ndarray, data: Fields, x: ndarray) -> Found:
         samples = len(z)
         multipliers = np.empty((samples, self.height))
         active_rows = np.empty((samples, self.height), np.int8)
@@ -78,7 +82,7 @@ class SmallGoldfarbIdnani(DenseRows[Polyhedra]):
             _adjoint_seconds(self.width),
             g,
             np.zeros((1, self.height)) if h is None else h,
-            adjoint.Linearised(self.matrix, active.rows, active_limits, self.adjoint_tol),
+            (self.matrix, active.rows, active_limits, self.adjoint_tol),
             v,
             mu,
             unsolved,
