@@ -35,6 +35,7 @@ def _checks() -> Iterator[Check]:
     yield Check("rate limits", [[3], [-3]], [box, td.RateLimit(1)], [[0.5], [-0.5]])
     yield Check("one row and a box", [1, 0.5, -2], [td.Simplex()], [0.75, 0.25, 0])
     yield Check("l1 ball", [1, -0.5], [td.L1Ball()], [0.75, -0.25])
+    yield Check("ball", [3, 4], [td.Ball()], [0.6, 0.8])
     yield Check("monotone", [2, 1, 3], [td.Monotone()], [1.5, 1.5, 3])
     yield Check("a few dense rows", [2, 2], [box, td.Halfspaces(rows, 1)], [0.5, 0.5])
     many = torch.block_diag(*[rows] * 8)

@@ -118,6 +118,7 @@ SOLVERS: Sequence[Solver] = (
     one_row.SOLVER,
     isotonic.SOLVER,
     one_row.L1_BALL,
+    closed_form.BALL_OR_CONE,
     closed_form.SOLVER,
     entropy.SINKHORN,
     as_rows(entropy.SOLVER),
