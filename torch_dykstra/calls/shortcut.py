@@ -159,6 +159,8 @@ def _describe(
 ) -> Description | None:
     if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
         return None
+    if not 0 < z.numel() <= LARGEST:
+        return None
     now = Description([z.shape, z.dtype, z.layout, options], torch.is_grad_enabled())
     for each in sets:
         if not (isinstance(each, ConvexSet) and now.add(each)):
@@ -168,7 +170,7 @@ def _describe(
 
 def _can_be_planned(z: Tensor, options: Options) -> bool:
     is_exact = not options.wants_cycles(False) and options.gradient == "exact"
-    return is_exact and z.dtype in (torch.float32, torch.float64) and 0 < z.numel() <= LARGEST
+    return is_exact and z.dtype in (torch.float32, torch.float64)
 
 
 def _empty_like(tensor: Tensor) -> Tensor:
