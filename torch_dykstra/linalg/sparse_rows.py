@@ -49,6 +49,17 @@ def dot(matrix: SparseRows, row: int, x: Pointer) -> float:
 
 
 @inline
+def dot_and_terms(matrix: SparseRows, row: int, x: Pointer) -> tuple[float, float]:
+    """aᵀx and |a|ᵀ|x|."""
+    value = terms = 0.0
+    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
+        term = matrix.values[entry] * x[matrix.columns[entry]]
+        value += term
+        terms += abs(term)
+    return value, terms
+
+
+@inline
 def add_row(matrix: SparseRows, row: int, multiple: float, x: Pointer) -> None:
     """Add a multiple of the row to x."""
     for entry in range(matrix.starts[row], matrix.starts[row + 1]):

@@ -8,6 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ..linalg.maps import LinearMap
 from ..model.solution import Adjoint, Solution
 from ..runtime.storage import array
 from ..status import Status
@@ -43,6 +44,15 @@ def grouped(tensor: Tensor | None, groups: Sequence[Sequence[int]], default: flo
     if values.size != math.prod(full):
         values = np.broadcast_to(values, full).copy()
     return np.ascontiguousarray(values).reshape(merged)
+
+
+def coordinates(stacked: LinearMap) -> tuple[ndarray, ndarray]:
+    """Each entry's row and column, and each sample's values. A dense matrix loses its zeros."""
+    values = array(stacked.matrix)
+    if stacked.indices is not None:
+        return np.ascontiguousarray(array(stacked.indices)), values
+    rows, columns = np.nonzero(values.any(0))
+    return np.stack([rows, columns]), np.ascontiguousarray(values[:, rows, columns])
 
 
 def tensors(dtype: torch.dtype, *arrays: ndarray) -> list[Tensor]:

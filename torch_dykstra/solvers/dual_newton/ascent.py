@@ -1,318 +1,190 @@
-"""A semismooth Newton method on the dual of one component's rows.
-
-For multipliers y, the point x(y) is the exact projection of z - Aᵀy onto the limits, so only the
-rows are left to meet. The dual is concave and piecewise quadratic in y. z - Aᵀy is updated by
-each step's change, so that small steps keep their accuracy beside large multipliers.
-"""
+"""The main loop: damped Newton steps up the dual of one component."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy import ndarray
 
-from ...certificates.compiled import aim, is_noise, is_stationary, meets, row_holds
 from ...jit.compiler import inline, step
-from ...jit.pointers import Arena, Pointer, as_table, floats, new_table
+from ...jit.pointers import Arena, Pointer, floats, integers
 from ...jit.tasks import stopped
-from ...jit.vectors import (
-    LANES,
-    any_of,
-    as_scalars,
-    as_vectors,
-    clip,
-    largest,
-    load,
-    maximum,
-    minimum,
-    splat,
-    store,
-    total,
-    where,
-)
-from ...linalg.sparse_rows import NormalEquations, add_row, dot
-from ...runtime.rounding import EPS
-from ..rate_limits import programme
-from ..rate_limits.tiles import Tiles, tame
-from . import normal_equations
-from .components import ROWS, SLOTS
-from .normal_equations import LinearSolver
-from .reduced_rows import Component, Face, find_runs, restrict
+from . import normal_equations, sweeps
+from .components import Sizes
+from .dual import Dual, Residual, find_residual, keep_change, try_change, update_x
+from .normal_equations import LinearSolver, new_linear_solver
+from .optimality import has_credible_multipliers, mend_drift, rows_hold_without_noise
+from .reduced_rows import ReducedRows, find_runs, new_reduced_rows, restrict
+from .unit_rows import Component
 
-NEWTON_STEPS, _LINEAR_STEPS = 100, 3000
-_SWEEPS, _RELAXATION, _BLOCK = 400, 1.6, 768
+GAVE_UP = 0
+"""In place of a number of steps."""
+
+_MOST_STEPS = 100
+"""Most take under ten. A distant z beside rate limits takes dozens."""
+_MOST_LINEAR_STEPS = 3000
+"""Of conjugate gradients, in all. A factor of the whole KKT system would be done by then."""
+_LEAST_IDLE_STEPS = 12
+_MOST_IDLE_STEPS = 50
+"""Steps in a row that fail to halve the residual, as all do if the set is empty."""
+_IDLE_ENTRIES = 30_000
+"""A small component gets more than the least: as many as visit this number of entries."""
+_NOISE_FLOOR = 1e-13
+"""Of the largest scale so far: such a residual may be only the noise in entries that are 0."""
+
+_FIRST_DAMPING = 0.2
+"""Times the relative residual. It keeps a step finite where rows are dependent, or cannot move."""
+_DAMPING_DECAY = 0.1
+"""After a full step. After a shorter one, the damping grows by as much as that was cut."""
+_LEAST_DAMPING = 1e-10
+"""Well above the rounding of B Bᵀ, whose rows are at most of unit length."""
+_FORCING = 0.3
+"""The most that a linear solve may leave of the residual."""
+_SHARE_OF_TOLERANCE = 0.1
+"""A linear solve need leave no less than this."""
+
+_ARMIJO = 0.01
+"""The share of the tangent's gain that a step must reach."""
+_LEAST_KEPT = 0.1
+_MOST_KEPT = 0.5
+"""Of a step that is too long. The dual is a parabola only between its kinks."""
+_SHORTEST_STEP = 1e-12
+"""Below this, the dual's gain is lost in its rounding."""
 
 
-class Dual(NamedTuple):
-    low: Pointer
-    """Per row, as are those down to `change`."""
-    high: Pointer
-    multipliers: Pointer
-    active_rows: Pointer
-    misses: Pointer
-    """The dual's gradient."""
+class Workspace(NamedTuple):
+    reduced: ReducedRows
+    linear: LinearSolver
     direction: Pointer
-    change: Pointer
-    """Of the multipliers, in the step that is being tried."""
-    z: Pointer
-    """Tiles, as are the rest."""
-    point: Pointer
-    """z - Aᵀy, before that step."""
-    x: Pointer
-    """Its projection."""
-    terms: Pointer
+    sweeps: sweeps.Sweeps
+    queue: Pointer
 
 
-class Work(NamedTuple):
-    tiles: Tiles
-    face: Face
-    dual: Dual
-    system: LinearSolver
-    front: int
-    """About how far apart rows that share a variable may lie."""
-
-
-@step
-def new_dual(arena: Arena, most: Pointer) -> Dual:
-    r = new_table(arena, 7, most[ROWS] + LANES)
-    t = as_table(as_vectors(floats(arena, 4 * most[SLOTS])), most[SLOTS] // LANES)
-    return Dual(r[0], r[1], r[2], r[3], r[4], r[5], r[6], t[0], t[1], t[2], t[3])
-
-
-@step
-def _try_change(tiles: Tiles, face: Face, dual: Dual, part: Component) -> tuple[float, float]:
-    """Project for the changed multipliers. Returns what x's move adds to the dual ± noise."""
-    for i in range(part.size // LANES):
-        tiles.z[i] = dual.point[i]
-    for i in range(part.height):
-        if dual.change[i] != 0:
-            add_row(face.rows, i, -dual.change[i], as_scalars(tiles.z))
-    programme.project(tiles, part.size // part.steps if part.actuators > 2 else part.actuators)
-    gain = terms = splat(tiles.x, 0)
-    for i in range(part.size // LANES):
-        x, before, point = tiles.x[i], dual.x[i], tiles.z[i]
-        force = (x - point) + (before - point)
-        gain, terms = gain + (x - before) * force, terms + where(x != before, abs(force * x), 0)
-    return 0.5 * total(gain), 16 * EPS * total(terms)
-
-
-@step
-def _keep_change(tiles: Tiles, dual: Dual, part: Component) -> None:
-    for i in range(part.size // LANES):
-        dual.point[i], dual.x[i] = tiles.z[i], tiles.x[i]
-    for i in range(part.height):
-        dual.multipliers[i] += dual.change[i]
-        dual.change[i] = 0
-
-
-@step
-def _measure(
-    face: Face, dual: Dual, height: int, x: Pointer, tol: float
-) -> tuple[bool, float, float]:
-    """Fill in the sides and misses.
-
-    Returns whether every row holds, the worst miss, and the size of the rows that miss.
-    """
-    rows, scalars = face.rows, as_scalars(x)
-    for i in range(height):
-        value = terms = 0.0
-        for entry in range(rows.starts[i], rows.starts[i + 1]):
-            product = rows.values[entry] * scalars[rows.columns[entry]]
-            value, terms = value + product, terms + abs(product)
-        dual.misses[i], dual.active_rows[i] = value, terms
-    failures = worst = extent = splat(x, 0)
-    for i in range(0, height, LANES):
-        y, low, high = load(dual.multipliers, i), load(dual.low, i), load(dual.high, i)
-        value, terms = load(dual.misses, i), load(dual.active_rows, i)
-        failures = failures + where(row_holds(value, low, high, y, terms, tol), 0, 1)
-        bound = where(y > 0, high, where(y < 0, low, clip(value, low, high)))
-        # A large row's rounding must not hide the small rows.
-        miss = where(meets(value, bound, terms, 4 * EPS), 0, value - bound)
-        lean = where(y == 0, miss, y)
-        store(dual.misses, i, miss)
-        store(dual.active_rows, i, where(lean > 0, 1, where(lean < 0, -1, 0)))
-        worst, extent = (
-            maximum(abs(miss), worst),
-            maximum(where(miss == 0, 0, terms + abs(y)), extent),
-        )
-    return total(failures) == 0, largest(worst), largest(extent + worst)
+class _Progress(NamedTuple):
+    record: float
+    """The residual when it last halved."""
+    idle_steps: int
+    """Since then."""
+    largest_scale: float
 
 
 @inline
-def _sweep_blocks(work: Work, height: int, accuracy: float, credit: float, queue: ndarray) -> float:
-    """Sweep each block of neighbouring rows until it settles, so a hard spot delays no others.
+def new_workspace(arena: Arena, most: Sizes, queue: Pointer) -> Workspace:
+    return Workspace(
+        reduced=new_reduced_rows(arena, most),
+        linear=new_linear_solver(arena, most, queue),
+        direction=floats(arena, most.rows),
+        sweeps=sweeps.Sweeps(most.front, integers(arena, most.rows), queue),
+        queue=queue,
+    )
 
-    One that does not settle costs `credit`, and one that does earns a little. Returns what is left.
+
+@inline
+def maximise(work: Workspace, dual: Dual, part: Component, tol: float, most_steps: int) -> int:
+    """From the guess in `dual.change`. Returns the number of steps, or `GAVE_UP`.
+
+    The answer is left in `dual.y` and `dual.trial`.
     """
-    block = max(_BLOCK, 8 * work.front)
-    blocks, seams = -(-height // block), (height - 1) // block
-    for i in range(blocks + seams):
-        first = i * block if i < blocks else (i - blocks) * block + block // 2
-        credit += 0.25 if _sweep(work, first, min(first + block, height), accuracy, queue) else -1.0
-        if credit < 0:
+    update_x(dual, part)
+    residual = find_residual(dual, part, tol)
+    if sweeps.are_worthwhile(part, residual):
+        before = residual
+        residual = sweeps.approach(work.sweeps, dual, part, before, tol)
+        if sweeps.favour_a_factor(work.sweeps, part, before, residual):
+            return GAVE_UP
+
+    damping = _FIRST_DAMPING
+    linear_steps_left = _MOST_LINEAR_STEPS
+    progress = _Progress(np.inf, 0, 0.0)
+    for steps in range(1, min(most_steps, _MOST_STEPS) + 1):
+        progress = _noted(progress, residual)
+        if residual.rows_hold or residual.largest <= _NOISE_FLOOR * progress.largest_scale:
+            if mend_drift(dual, part):
+                update_x(dual, part)
+                residual = find_residual(dual, part, tol)
+                continue
+            if residual.rows_hold or rows_hold_without_noise(dual, part, tol):
+                return steps if has_credible_multipliers(dual, part) else GAVE_UP
+        if _has_stalled(progress, part) or linear_steps_left <= 0 or stopped(work.queue):
             break
-    return credit
 
-
-@step
-def _sweep(work: Work, first: int, last: int, accuracy: float, queue: ndarray) -> bool:
-    """Over-relaxed cycles of Dykstra's algorithm, with the box met again after each row."""
-    tiles, face, dual = work[:3]
-    rows, point, x = face.rows, as_scalars(dual.point), as_scalars(dual.x)
-    lower, upper, count, is_whole = as_scalars(tiles.low), as_scalars(tiles.high), 0, True
-    for cycle in range(1, _SWEEPS):
-        visits, count, squares = last - first if is_whole else count, 0, 0.0
-        for visit in range(visits):
-            i = first + visit if is_whole else face.members[visit]
-            value = dot(rows, i, x) + dual.multipliers[i] * (1 / _RELAXATION)
-            y = _RELAXATION * (value - _clip(value, dual.low[i], dual.high[i]))
-            change, dual.multipliers[i] = y - dual.multipliers[i], y
-            if change != 0:
-                face.members[count], count, squares = i, count + 1, squares + change * change
-                for entry in range(rows.starts[i], rows.starts[i + 1]):
-                    j = rows.columns[entry]
-                    moved = point[j] = point[j] - change * rows.values[entry]
-                    x[j] = _clip(moved, lower[j], upper[j])
-        is_settled = not squares > accuracy * accuracy
-        if (is_settled and is_whole) or stopped(queue):
-            return True
-        is_whole = is_settled or cycle % 8 == 0  # the others visit only the rows that moved
-    return False
+        shift = max(damping * residual.largest / residual.scale, _LEAST_DAMPING)
+        accuracy = _linear_accuracy(residual, tol)
+        linear_steps_left -= _find_direction(work, dual, part, shift, accuracy, linear_steps_left)
+        length = _search_line(dual, part, work.direction)
+        if length == 0:
+            break
+        damping *= _DAMPING_DECAY if length == 1 else 1 / length
+        residual = find_residual(dual, part, tol)
+    return GAVE_UP
 
 
 @inline
-def _clip(value: float, low: float, high: float) -> float:
-    value = value if value > low else low
-    return value if value < high else high
+def _noted(progress: _Progress, residual: Residual) -> _Progress:
+    largest_scale = max(progress.largest_scale, residual.scale)
+    if residual.largest < progress.record / 2:
+        return _Progress(residual.largest, 0, largest_scale)
+    return _Progress(progress.record, progress.idle_steps + 1, largest_scale)
+
+
+@inline
+def _has_stalled(progress: _Progress, part: Component) -> bool:
+    entries = part.rows.starts[part.height] - part.rows.starts[0]
+    allowed = min(_LEAST_IDLE_STEPS + _IDLE_ENTRIES // (entries + 1), _MOST_IDLE_STEPS)
+    return progress.idle_steps > allowed or progress.largest_scale == np.inf
+
+
+@inline
+def _linear_accuracy(residual: Residual, tol: float) -> float:
+    """The square of the relative residual keeps the convergence quadratic."""
+    squared = residual.largest * (residual.largest / residual.scale)
+    enough = _SHARE_OF_TOLERANCE * tol * residual.scale
+    return min(_FORCING * residual.largest, max(squared, enough))
 
 
 @inline
 def _find_direction(
-    work: Work, part: Component, damping: float, accuracy: float, budget: int, queue: ndarray
+    work: Workspace, dual: Dual, part: Component, shift: float, accuracy: float, most_steps: int
 ) -> int:
-    tiles, face, dual, system = work[:4]
+    """Solve (B Bᵀ + shift I) d = gradient, over the active rows. Returns the linear steps taken."""
+    reduced, linear = work.reduced, work.linear
     count = 0
     for i in range(part.height):
-        # A multiplier that a plain gradient step takes past zero goes to zero, outside the system.
-        stays = dual.active_rows[i] * (dual.multipliers[i] + dual.misses[i]) > 0
-        dual.direction[i] = -dual.multipliers[i]
-        face.members[count], system.right_side[count] = i, dual.misses[i]
-        count += stays | (dual.low[i] == dual.high[i])
-    find_runs(face, part, tiles.activity)
-    restrict(face, count)
-    equations = NormalEquations(
-        face.reduced, count, part.size, damping, system.right_side, system.solution
-    )
-    taken = normal_equations.solve(system, equations, accuracy, budget)
-    for j in range(count):
-        dual.direction[face.members[j]] = system.solution[j]
-    return taken
+        # A multiplier that a plain gradient step takes past 0 goes to 0, outside the system.
+        stays_active = dual.signs[i] * (dual.y[i] + dual.gradient[i]) > 0
+        work.direction[i] = -dual.y[i]
+        reduced.active[count] = i
+        linear.right_side[count] = dual.gradient[i]
+        count += stays_active | (dual.low[i] == dual.high[i])
+    find_runs(reduced, part, dual.trial.activity)
+    restrict(reduced, part.rows, count)
+    system = normal_equations.pose(linear, reduced.matrix, count, part.slots, shift)
+    steps = normal_equations.solve(linear, system, accuracy, most_steps)
+    for k in range(count):
+        work.direction[reduced.active[k]] = linear.solution[k]
+    return steps
 
 
-@inline
-def _search_line(tiles: Tiles, face: Face, dual: Dual, part: Component) -> float:
-    """Backtrack, stopping each multiplier at zero. Returns the step's length, or 0."""
+@step
+def _search_line(dual: Dual, part: Component, direction: Pointer) -> float:
+    """Backtrack until the dual gains enough, and take it. Returns its length, or 0."""
     length = 1.0
-    while length > 1e-12:
-        promised = 0.0
-        for i in range(part.height):
-            y, change = dual.multipliers[i], length * dual.direction[i]
-            crosses = ((y + change) * dual.active_rows[i] < 0) & (dual.low[i] != dual.high[i])
-            dual.change[i] = -y if crosses else change
-            promised += dual.change[i] * dual.misses[i]
-        lost, noise = _try_change(tiles, face, dual, part)
-        if promised + lost >= 0.01 * promised - noise:
-            _keep_change(tiles, dual, part)
+    while length > _SHORTEST_STEP:
+        tangent_gain = _propose(dual, part.height, direction, length)
+        shortfall, error = try_change(dual, part)
+        if tangent_gain - shortfall >= _ARMIJO * tangent_gain - error:
+            keep_change(dual, part)
             return length
-        length *= min(max(-0.5 * promised / lost, 0.1), 0.5)
+        peak = 0.5 * tangent_gain / shortfall  # of the parabola that has this tangent and value
+        length *= min(max(peak, _LEAST_KEPT), _MOST_KEPT)
     return 0.0
 
 
-@step
-def _restore_point(tiles: Tiles, face: Face, dual: Dual, part: Component) -> bool:
-    """Find z - Aᵀy afresh, with its terms. Returns whether `point` had kept to it."""
-    fresh, terms, rows = as_scalars(tiles.z), as_scalars(dual.terms), face.rows
-    for i in range(part.size // LANES):
-        tiles.z[i], dual.terms[i] = tame(dual.z[i]), abs(dual.z[i])
-    for i in range(part.height):
-        y = dual.multipliers[i]
-        for entry in range(rows.starts[i], rows.starts[i + 1] if y != 0 else 0):
-            fresh[rows.columns[entry]] -= y * rows.values[entry]
-            terms[rows.columns[entry]] += abs(y * rows.values[entry])
-    is_true = True
-    for i in range(part.size // LANES):
-        kept = is_stationary(dual.point[i] - tiles.z[i], dual.x[i], dual.terms[i], 1e-14)
-        dual.point[i], is_true = (
-            where(kept, dual.point[i], tiles.z[i]),
-            is_true & (not any_of(~kept)),
-        )
-    return is_true
-
-
 @inline
-def _allowances(face: Face, height: int) -> tuple[int, int]:
-    """Steps of conjugate gradients in all, and cycles without progress, before giving up."""
-    entries = face.rows.starts[height] + 1
-    # A step with long rows costs as much as many with short ones.
-    effort = min(max(16 * _LINEAR_STEPS * height // entries, 250), _LINEAR_STEPS)
-    return effort, min(12 + 30_000 // entries, 50)
-
-
-@inline
-def _holds_without_noise(work: Work, part: Component, tol: float) -> bool:
-    """Whether the rows hold once the tiles' x has zeros for noise, where the limits allow it."""
-    tiles, face, dual = work[:3]
-    for first in range(0, part.size // LANES, part.steps):
-        for i in range(first, first + part.steps):
-            x, after = dual.x[i], min(i + 1, first + part.steps - 1)
-            rate = minimum(abs(tiles.rise[i]), abs(tiles.fall[i]))
-            rate = minimum(minimum(abs(tiles.rise[after]), abs(tiles.fall[after])), rate)
-            is_allowed = (tiles.lower[i] <= 0) & (tiles.upper[i] >= 0) & (2 * abs(x) <= tol * rate)
-            tiles.x[i] = where(is_allowed & is_noise(16 * x, dual.terms[i]), 0, x)
-    return _measure(face, dual, part.height, tiles.x, tol)[0]
-
-
-@step
-def maximise(work: Work, part: Component, tol: float, budget: int, queue: ndarray) -> int:
-    """From the guess in `change`. Returns the number of cycles, or 0 if it gave up."""
-    tiles, face, dual = work[:3]
-    (effort, patience), sweeps = _allowances(face, part.height), 0
-    # Slow sweeps mean ill conditioning, and a narrow front a cheap direct method.
-    is_narrow = work.front < 1000
-    credit = 2.0 if is_narrow else np.inf
-    caution, length, peak, best, before, waited, is_stale = 0.2, 1.0, 0.0, np.inf, np.inf, 0, True
-    for cycle in range(1, budget + 1):
-        if is_stale:
-            _try_change(tiles, face, dual, part)
-            _keep_change(tiles, dual, part)
-        holds, miss, extent = _measure(face, dual, part.height, dual.x, aim(tol))
-        # Over a plain box, sweeps are the cheaper way to find which of many rows are active.
-        may_sweep = part.steps == 1 and part.height > 16 and credit >= 0
-        if may_sweep and (miss > 1e-3 * extent or length < 1):
-            start, sweeps = miss, sweeps + 1
-            credit = _sweep_blocks(work, part.height, 2e-4 * miss, credit, queue)
-            _try_change(tiles, face, dual, part)
-            _keep_change(tiles, dual, part)
-            holds, miss, extent = _measure(face, dual, part.height, dual.x, aim(tol))
-            is_slow = cycle == 1 and miss > 0.02 * start and part.height > 100
-            if (is_slow and is_narrow) or (credit < 0 and part.height > _BLOCK):
-                break
-        peak, is_stale = max(peak, extent), False
-        if holds or miss <= 1e-13 * peak:
-            is_stale = not _restore_point(tiles, face, dual, part)
-            if is_stale:
-                continue
-            if holds or _holds_without_noise(work, part, tol if 2 * miss > before else aim(tol)):
-                return min(cycle + sweeps, budget)
-            _measure(face, dual, part.height, dual.x, tol)
-        best, waited, before = (miss, 0, miss) if 2 * miss < best else (best, waited + 1, miss)
-        if not extent < np.inf or waited > patience or effort <= 0 or stopped(queue):
-            break
-        # The damping keeps steps finite where rows are dependent or all their variables are held.
-        size = miss / extent
-        accuracy = min(0.3 * miss, max(miss * size, 0.1 * aim(tol) * extent))
-        effort -= _find_direction(work, part, max(caution * size, 1e-10), accuracy, effort, queue)
-        length = _search_line(tiles, face, dual, part)
-        if length == 0:
-            break
-        caution = caution / length if length < 1 else caution * 0.1
-    return 0
+def _propose(dual: Dual, height: int, direction: Pointer, length: float) -> float:
+    """Fill `change`, stopping each inequality's multiplier at 0. Returns the tangent's gain."""
+    gain = 0.0
+    for i in range(height):
+        y, change = dual.y[i], length * direction[i]
+        crosses_zero = ((y + change) * dual.signs[i] < 0) & (dual.low[i] != dual.high[i])
+        dual.change[i] = -y if crosses_zero else change
+        gain += dual.change[i] * dual.gradient[i]
+    return gain

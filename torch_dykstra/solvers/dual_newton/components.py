@@ -1,4 +1,7 @@
-"""Splitting sparse rows into independent components, each laid out as tiles.
+"""Splitting sparse rows into components, which share no actuator with each other.
+
+An *actuator* is a variable over the whole horizon. Without rate limits, the horizon is 1. A *slot*
+is a variable's place in its component's tiles, which `rate_limits/tiles.py` describes.
 
 A component's rows are in breadth-first order (Cuthill and McKee 1969), so that rows which share
 variables lie close together.
@@ -9,120 +12,214 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...jit.compiler import kernel, step
+from ...jit.compiler import inline, kernel, step
 from ...jit.door import check_indices
 from ...jit.pointers import Arena, Pointer, integers, new_arena, pointer_to, release
+from ...jit.references import refer
 from ...jit.vectors import LANES
 
-ROWS, ENTRIES, SLOTS, FRONT = range(4)
+
+class Order(NamedTuple):
+    """The rows, entries and actuators, listed by component."""
+
+    row_starts: ndarray
+    """For each component and one more. The last has no rows, and the actuators that none touch."""
+    rows: ndarray
+    entry_starts: ndarray
+    """For each of those rows and one more."""
+    entries: ndarray
+    slots: ndarray
+    """Of those entries' variables."""
+    actuator_starts: ndarray
+    actuators: ndarray
+
+
+class Sizes(NamedTuple):
+    """The most that any component has."""
+
+    rows: int
+    entries: int
+    slots: int
+    front: int
+    """Of the search: about how far apart rows that share a variable may lie."""
 
 
 class Components(NamedTuple):
-    """Rows and actuators that share no entry with another component's.
+    """For variables that are shaped (..., steps, width)."""
 
-    An actuator is a variable over the whole horizon. Without rate limits, the horizon is 1. A slot
-    is a place in a component's tiles.
-    """
-
-    starts: ndarray
-    """For each component and one more, where its ROWS and its actuators start."""
-    rows: ndarray
-    entry_starts: ndarray
-    entries: ndarray
-    """The entries, by row in that order."""
-    slots: ndarray
-    """For each of those entries, its variable's slot."""
-    actuators: ndarray
-    """Each as the flat index of its first step."""
-    most: ndarray
-    """The most ROWS, ENTRIES and SLOTS of any component, and the search's widest FRONT."""
+    steps: int
+    width: int
+    order: Order
+    most: Sizes
 
 
 def analyse(indices: ndarray, height: int, size: int, steps: int, width: int) -> Components:
-    """`indices` has the row and column of each entry, for variables shaped (..., steps, width)."""
+    """`indices` has the row and the column of each entry."""
     check_indices(indices[0], height, "row")
     check_indices(indices[1], size, "column")
-    lengths = (height + 2, 2), height, height + 1, *indices.shape[1:] * 2, size // steps, 4
-    layout = Components._make(np.zeros(length, np.int64) for length in lengths)
-    count = _search(indices, steps, width, layout)
-    return layout._replace(starts=layout.starts[: count + 1])
+    order = Order(
+        row_starts=np.zeros(height + 2, np.int64),
+        rows=np.zeros(height, np.int64),
+        entry_starts=np.zeros(height + 1, np.int64),
+        entries=np.zeros(indices.shape[1], np.int64),
+        slots=np.zeros(indices.shape[1], np.int32),
+        actuator_starts=np.zeros(height + 2, np.int64),
+        actuators=np.zeros(size // steps, np.int64),
+    )
+    count, *most = _search(indices, steps, width, order)
+    order = order._replace(row_starts=order.row_starts[: count + 1])
+    return Components(steps, width, order, Sizes(*most))
 
 
-@step
-def _sort(arena: Arena, keys: Pointer, total: int, count: int) -> tuple[Pointer, Pointer]:
-    """A stable counting sort: where each key's items start, and the items."""
-    starts, items = integers(arena, count + 2), integers(arena, total)
-    for item in range(total):
-        starts[keys[item] + 2] += 1
-    for key in range(count):
-        starts[key + 2] += starts[key + 1]
-    for item in range(total):
-        items[starts[keys[item] + 1]] = item
-        starts[keys[item] + 1] += 1
-    return starts, items
+@inline
+def slot_of(lane: int, time: int, steps: int) -> int:
+    """For a component's actuator number `lane`."""
+    return (lane & -LANES) * steps + time * LANES + lane % LANES
+
+
+@inline
+def whole_tiles(actuators: int) -> int:
+    """The lanes that so many actuators take."""
+    return (actuators + LANES - 1) & -LANES
+
+
+class _Groups(NamedTuple):
+    """The entries, grouped by a key."""
+
+    keys: Pointer
+    """Of each entry."""
+    starts: Pointer
+    entries: Pointer
+
+
+class _Search(NamedTuple):
+    by_row: _Groups
+    by_actuator: _Groups
+    times: Pointer
+    """Of each entry's variable."""
+    steps: int
+    is_queued: Pointer
+    """Per row."""
+    lanes: Pointer
+    """Per actuator: one more than its number in its component, or 0 until it is reached."""
 
 
 @kernel
-def _search(indices: ndarray, steps: int, width: int, layout: Components) -> int:
-    """Fill `layout`, and return the number of components."""
-    arena, total, height, count = (
-        new_arena(),
-        len(layout.slots),
-        len(layout.rows),
-        len(layout.actuators),
-    )
-    row_of, column_of = pointer_to(indices, 0), pointer_to(indices, total)
-    starts, rows, most = (
-        pointer_to(layout.starts, 0),
-        pointer_to(layout.rows, 0),
-        pointer_to(layout.most, 0),
-    )
-    entries, slots = pointer_to(layout.entries, 0), pointer_to(layout.slots, 0)
-    entry_starts, actuators = pointer_to(layout.entry_starts, 0), pointer_to(layout.actuators, 0)
-    owners, times = integers(arena, total), integers(arena, total)
-    for entry in range(total):
-        line = column_of[entry] // width if steps > 1 else 0
-        times[entry] = line % steps if steps > 1 else 0
-        owners[entry] = (
-            column_of[entry] - (line - line // steps) * width if steps > 1 else column_of[entry]
-        )
-    row_starts, by_row = _sort(arena, row_of, total, height)
-    owner_starts, by_owner = _sort(arena, owners, total, count)
-    is_seen, places = integers(arena, height), integers(arena, count)
-
-    components = done = queued = placed = 0
-    for seed in range(height + 1):
-        if seed < height and is_seen[seed]:
-            continue
-        first_row, first = queued, placed
-        if seed < height:
-            rows[queued], is_seen[seed], queued = seed, 1, queued + 1
-        else:  # the last component takes the actuators that no row touches
-            for owner in range(count):
-                if owner_starts[owner] == owner_starts[owner + 1]:
-                    actuators[placed], placed = owner, placed + 1
-        while done < queued:
-            at = entry_starts[done]
-            for i in range(row_starts[rows[done]], row_starts[rows[done] + 1]):
-                owner = owners[by_row[i]]
-                if places[owner] == 0:
-                    local = placed - first
-                    places[owner] = 1 + local // LANES * steps * LANES + local % LANES
-                    actuators[placed], placed = owner, placed + 1
-                    for j in range(owner_starts[owner], owner_starts[owner + 1]):
-                        row = row_of[by_owner[j]]
-                        if not is_seen[row]:
-                            rows[queued], is_seen[row], queued = row, 1, queued + 1
-                entries[at], slots[at] = by_row[i], places[owner] - 1 + times[by_row[i]] * LANES
-                at += 1
-            done += 1
-            entry_starts[done], most[FRONT] = at, max(most[FRONT], queued - done)
-        components += 1
-        starts[2 * components], starts[2 * components + 1] = queued, placed
-        most[ROWS] = max(most[ROWS], queued - first_row)
-        most[ENTRIES] = max(most[ENTRIES], entry_starts[queued] - entry_starts[first_row])
-        most[SLOTS] = max(most[SLOTS], (placed - first + LANES - 1) // LANES * LANES * steps)
-    for i in range(count if steps > 1 else 0):
-        actuators[i] += actuators[i] // width * (steps - 1) * width
+def _search(indices: ndarray, steps: int, width: int, filled: Order) -> tuple[int, ...]:
+    """Returns the number of components, and then their `Sizes`."""
+    arena = new_arena()
+    height, actuator_count = len(filled.rows), len(filled.actuators)
+    search = _new_search(arena, indices, height, actuator_count, steps, width)
+    order = refer(filled)
+    count = front = 0
+    for seed in range(height):
+        if not search.is_queued[seed]:
+            front = max(front, _grow_component(search, order, count, seed))
+            count += 1
+    _add_untouched(search, order, count, actuator_count)
     release(arena)
-    return components
+    rows, entries, actuators = _largest(order, count + 1)
+    return count + 1, rows, entries, whole_tiles(actuators) * steps, front
+
+
+@inline
+def _new_search(
+    arena: Arena, indices: ndarray, height: int, actuator_count: int, steps: int, width: int
+) -> _Search:
+    count = indices.shape[1]
+    actuators, times = pointer_to(indices, count), integers(arena, count)
+    if steps > 1:
+        columns, actuators = actuators, integers(arena, count)
+        for entry in range(count):
+            line, place = divmod(columns[entry], width)
+            plan, times[entry] = divmod(line, steps)
+            actuators[entry] = plan * width + place
+    by_row = _group(arena, pointer_to(indices, 0), count, height)
+    by_actuator = _group(arena, actuators, count, actuator_count)
+    is_queued, lanes = integers(arena, height), integers(arena, actuator_count)
+    return _Search(by_row, by_actuator, times, steps, is_queued, lanes)
+
+
+@step
+def _group(arena: Arena, keys: Pointer, entry_count: int, key_count: int) -> _Groups:
+    """By a stable counting sort."""
+    starts, entries = integers(arena, key_count + 2), integers(arena, entry_count)
+    for entry in range(entry_count):
+        starts[keys[entry] + 2] += 1
+    for key in range(key_count):
+        starts[key + 2] += starts[key + 1]
+    for entry in range(entry_count):
+        entries[starts[keys[entry] + 1]] = entry
+        starts[keys[entry] + 1] += 1
+    return _Groups(keys, starts, entries)
+
+
+@inline
+def _grow_component(search: _Search, order: Order, number: int, seed: int) -> int:
+    """Breadth first from a row, with `order.rows` for the queue. Returns its greatest length."""
+    head = order.row_starts[number]
+    tail = _enqueue(search, order, head, seed)
+    first_actuator = order.actuator_starts[number]
+    actuator_count = front = 0
+    while head < tail:
+        row, place = order.rows[head], order.entry_starts[head]
+        for k in range(search.by_row.starts[row], search.by_row.starts[row + 1]):
+            entry = search.by_row.entries[k]
+            actuator = search.by_actuator.keys[entry]
+            if not search.lanes[actuator]:
+                order.actuators[first_actuator + actuator_count] = actuator
+                actuator_count += 1
+                search.lanes[actuator] = actuator_count
+                tail = _enqueue_rows_of(search, order, tail, actuator)
+            order.entries[place] = entry
+            lane = search.lanes[actuator] - 1
+            order.slots[place] = slot_of(lane, search.times[entry], search.steps)
+            place += 1
+        head += 1
+        order.entry_starts[head] = place
+        front = max(front, tail - head)
+    order.row_starts[number + 1] = tail
+    order.actuator_starts[number + 1] = first_actuator + actuator_count
+    return front
+
+
+@inline
+def _enqueue_rows_of(search: _Search, order: Order, tail: int, actuator: int) -> int:
+    groups = search.by_actuator
+    for k in range(groups.starts[actuator], groups.starts[actuator + 1]):
+        tail = _enqueue(search, order, tail, search.by_row.keys[groups.entries[k]])
+    return tail
+
+
+@inline
+def _enqueue(search: _Search, order: Order, tail: int, row: int) -> int:
+    """Returns the queue's new end."""
+    if search.is_queued[row]:
+        return tail
+    search.is_queued[row] = True
+    order.rows[tail] = row
+    return tail + 1
+
+
+@inline
+def _add_untouched(search: _Search, order: Order, number: int, actuator_count: int) -> None:
+    end = order.actuator_starts[number]
+    for actuator in range(actuator_count):
+        if not search.lanes[actuator]:
+            order.actuators[end] = actuator
+            end += 1
+    order.row_starts[number + 1] = order.row_starts[number]
+    order.actuator_starts[number + 1] = end
+
+
+@inline
+def _largest(order: Order, count: int) -> tuple[int, int, int]:
+    """The most rows, entries and actuators."""
+    rows = entries = actuators = 0
+    for number in range(count):
+        first, last = order.row_starts[number], order.row_starts[number + 1]
+        rows = max(rows, last - first)
+        entries = max(entries, order.entry_starts[last] - order.entry_starts[first])
+        starts = pointer_to(order.actuator_starts, number)
+        actuators = max(actuators, starts[1] - starts[0])
+    return rows, entries, actuators

@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
-from ...jit.compiler import step
+from ...jit.compiler import inline, step
 from ...jit.pointers import Arena, Pointer, new_table
 from ...jit.vectors import WIDE
 from ...linalg import banded, conjugate_gradients
-from ...linalg.sparse_rows import NormalEquations
+from ...linalg.sparse_rows import NormalEquations, SparseRows
+from .components import Sizes
 
 _PRODUCT_COST = 40
 """Of a step of conjugate gradients, for each entry of B, in the units of `banded.analyse`."""
@@ -23,23 +24,31 @@ class LinearSolver(NamedTuple):
 
 
 @step
-def new_solver(arena: Arena, height: int, width: int, entries: int, queue: Pointer) -> LinearSolver:
-    """For a B of at most this size."""
-    vectors = new_table(arena, 2, height + 2 * WIDE)
-    # By Cauchy and Schwarz, the widths' sum is at most the root of height times their squares' sum.
-    area = min(height * height // 2, int(math.sqrt(_MOST_BAND_COST * float(entries) * height)))
-    band = banded.new_band(arena, height, width, entries, area)
-    iterative = conjugate_gradients.new_workspace(arena, height, width, queue)
+def new_linear_solver(arena: Arena, most: Sizes, queue: Pointer) -> LinearSolver:
+    vectors = new_table(arena, 2, most.rows + 2 * WIDE)
+    # By Cauchy and Schwarz, the widths' sum is at most the root of rows times their squares' sum.
+    most_squares = _MOST_BAND_COST * float(most.entries)
+    area = min(most.rows * most.rows // 2, int(math.sqrt(most.rows * most_squares)))
+    band = banded.new_band(arena, most.rows, most.slots, most.entries, area)
+    iterative = conjugate_gradients.new_workspace(arena, most.rows, most.slots, queue)
     return LinearSolver(vectors[0], vectors[1], band, iterative)
+
+
+@inline
+def pose(
+    solver: LinearSolver, matrix: SparseRows, height: int, width: int, damping: float
+) -> NormalEquations:
+    """Once `right_side` is filled."""
+    for i in range(height, height + WIDE):
+        solver.right_side[i] = solver.solution[i] = 0.0
+    return NormalEquations(matrix, height, width, damping, solver.right_side, solver.solution)
 
 
 @step
 def solve(solver: LinearSolver, system: NormalEquations, accuracy: float, most_steps: int) -> int:
     """To a residual of `accuracy`. Returns the work, in steps of conjugate gradients."""
-    height = system.height
-    for i in range(height, height + WIDE):
-        system.right_side[i] = system.solution[i] = 0.0
-    cost = banded.analyse(solver.band, system.matrix, height) / (system.matrix.starts[height] + 1)
+    entries = system.matrix.starts[system.height]
+    cost = banded.analyse(solver.band, system.matrix, system.height) / (entries + 1)
     if cost > _MOST_BAND_COST:
         return conjugate_gradients.solve(solver.iterative, system, accuracy, most_steps)
     banded.solve(solver.band, system)

@@ -1,97 +1,128 @@
-"""Sparse rows, or any rows beside rate limits."""
-
-import math
-from collections.abc import Sequence
-from functools import partial
+"""Sparse rows, or any rows beside rate limits, as a row of the table."""
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ...certificates.tolerances import ROUNDING
 from ...jit import threads
-from ...linalg.maps import LinearMap
 from ...model.problem import Problem
-from ...model.solution import ActiveSet, Adjoint, Settings, Solution
+from ...model.solution import Settings
 from ...model.standard_form import spread, stack_intervals, stack_matrices
 from ...runtime.backends import uses_kernels
 from ...status import Status
-from ..active_set import solver as active_set
-from ..arrays import adjoint_of, array, solution, table
-from ..protocol import Functions, Solver
-from ..rate_limits.reference import Limits
-from . import kernel as dual_newton
-from .components import Components, analyse
+from .. import active_set
+from ..arrays import coordinates, table
+from ..compiled import Active, Compiled, Found, Pulled
+from ..protocol import Solver
+from . import adjoint, kernel
+from .ascent import GAVE_UP
+from .components import analyse
+from .unit_rows import normalised
 
+_LEAST_TOL = 1e-14
+"""What the rounding of a row's sum allows."""
+_TRIAL_SAMPLES = 2
+"""If these first samples all defeat the kernel, the rest go straight to the next solver."""
+_WORTH_A_TRIAL = 16
+"""In a smaller batch, a trial would save less than it costs in idle threads."""
+_SECONDS_PER_ENTRY = 1.5e-7
+"""Of a projection, for each entry of the matrix and each variable."""
+_ADJOINT_SHARE = 1 / 4
+"""Of that time."""
 _OVERRUN = 20
 """Degenerate rows use up the kernel's budgets before it gives up."""
 
 
 def applies(problem: Problem) -> bool:
     is_polyhedron = problem.plain and bool(problem.rows) and not problem.curved
-    return is_polyhedron and uses_kernels(problem.z) and not active_set.applies(problem)
+    return is_polyhedron and uses_kernels(problem.z) and not active_set.SOLVER.applies(problem)
 
 
-def _layout(
-    rows: LinearMap, sample: Sequence[int], rated: bool
-) -> tuple[tuple[Components, int, int], ndarray, int, float]:
-    """The sparse kernels' first arguments, the entries, the components, and seconds for each."""
-    values, size = array(rows.matrix), math.prod(sample)
-    if rows.indices is None:
-        indices = np.stack((values != 0).any(0).nonzero())
-        values = np.ascontiguousarray(values[:, indices[0], indices[1]])
-    else:
-        indices = np.ascontiguousarray(array(rows.indices))
-    steps, width = sample[-2:] if rated else (1, size)
-    layout = analyse(indices, rows.height, size, steps, width)
-    parts = len(layout.starts) - 1
-    return (layout, steps, width), values, parts, 1.5e-7 * (values.shape[1] + size) / parts
+class DualNewton(Compiled[kernel.Data]):
+    def __init__(self, problem: Problem) -> None:
+        rows, sample = stack_matrices(problem), problem.z.shape[1:]
+        size = sample.numel()
+        steps, width = (1, size) if problem.rates is None else sample[-2:]
+        indices, values = coordinates(rows)
+        components = analyse(indices, rows.height, size, steps, width)
+        self.matrix = normalised(components, values)
+        self.component_count = len(components.order.row_starts) - 1
+        self.zero_per_row = np.zeros((1, rows.height))
+        self.seconds_per_task = _SECONDS_PER_ENTRY * (values.shape[1] + size) / self.component_count
+        # Well within the rounding of the gradient's own dtype.
+        self.adjoint_tol = max(ROUNDING, torch.finfo(problem.z.dtype).eps / 16)
+
+    def load(self, problem: Problem, settings: Settings) -> kernel.Data:
+        row_lower, row_upper, _ = stack_intervals(problem)
+        return kernel.Data(
+            limits=_limits(problem),
+            row_lower=table(row_lower),
+            row_upper=table(row_upper),
+            guess=self.zero_per_row if settings.start is None else table(settings.start),
+            tol=max(settings.slack, _LEAST_TOL),
+            most_steps=settings.max_cycles,
+        )
+
+    def project(self, z: ndarray, data: kernel.Data, x: ndarray) -> Found:
+        count, height = len(z), self.zero_per_row.size
+        active_limits = np.empty(z.shape, np.int8)
+        out = kernel.Answers(
+            x=x.reshape(count, -1),
+            active_limits=active_limits.reshape(count, -1),
+            multipliers=np.empty((count, height)),
+            active_rows=np.empty((count, height), np.int8),
+            steps=np.full((count, self.component_count), GAVE_UP, np.int64),
+        )
+
+        def run(first: int, last: int) -> None:
+            tasks = (last - first) * self.component_count
+            given = first * self.component_count, self.matrix, z.reshape(count, -1), data, out
+            threads.run(kernel.project, tasks, self.seconds_per_task, *given, overrun=_OVERRUN)
+
+        if count < _WORTH_A_TRIAL:
+            run(0, count)
+        else:
+            run(0, _TRIAL_SAMPLES)
+            if _are_solved(out.steps[:_TRIAL_SAMPLES]).any():
+                run(_TRIAL_SAMPLES, count)
+        is_solved = _are_solved(out.steps)
+        status = np.where(is_solved, np.int64(Status.CONVERGED), np.int64(Status.MAX_CYCLES))
+        return Found(out.multipliers, out.active_rows, active_limits, status, out.steps.max(1))
+
+    def pull_back(
+        self, problem: Problem, active: Active, g: ndarray, h: ndarray | None, v: ndarray
+    ) -> Pulled:
+        count = len(g)
+        given = adjoint.Given(
+            g=g.reshape(count, -1),
+            h=self.zero_per_row if h is None else h,
+            active_rows=active.rows,
+            active_limits=active.limits.reshape(count, -1),
+            tol=self.adjoint_tol,
+        )
+        mu = np.zeros((count, self.zero_per_row.size))
+        out = adjoint.Answers(v.reshape(count, -1), mu, np.zeros(count, bool))
+        tasks, seconds = count * self.component_count, _ADJOINT_SHARE * self.seconds_per_task
+        threads.run(adjoint.pull_back, tasks, seconds, self.matrix, given, out)
+        return Pulled(mu, out.unsolved)
 
 
-def solve(problem: Problem, settings: Settings) -> Solution:
-    z, rows, (*limits, previous) = problem.z, stack_matrices(problem), Limits.of(problem)
-    count, *sample = z.shape
-    x, active_limits = np.empty(z.shape), np.empty(z.shape, np.int8)
-    held = (
-        np.zeros((count, rows.height)) if settings.start is None else table(settings.start).copy()
-    )
-    active_rows = np.empty(held.shape, np.int8)
-    layout, values, parts, seconds = _layout(rows, sample, problem.rates is not None)
-    limits = [t if t is None or t.ndim == 0 else spread(t, z) for t in limits]
-    previous = None if previous is None else spread(previous, z, 0.0, (*sample[:-2], sample[-1]))
-    bounds = map(table, stack_intervals(problem)[:2])
-    given = (*layout, table(z), values, *bounds, tuple(map(table, (*limits, previous))))
-    outputs = (x.reshape(count, -1), held, active_rows, active_limits.reshape(count, -1))
-    taken = np.zeros((count, parts), np.int64)
-    budget = (max(settings.slack, 1e-14), settings.max_cycles)
-    arguments = (*given, *budget, *outputs, taken.reshape(-1))
-    # If the first samples of a batch defeat the kernel, the rest go straight to the next solver.
-    trial = 2 * parts * (count >= 16)
-    run = partial(threads.run, dual_newton.project, overrun=_OVERRUN)
-    if trial:
-        run(trial, seconds, 0, *arguments)
-    if not trial or taken[:2].all(1).any():
-        run(taken.size - trial, seconds, trial, *arguments)
-    status = np.where(taken.all(1), np.int64(Status.CONVERGED), np.int64(Status.MAX_CYCLES))
-    return solution(z, x, held, active_rows, active_limits, status, taken.max(1))
+def _limits(problem: Problem) -> kernel.Limits:
+    z = problem.z
+    rise, fall, previous = problem.rates or (None, None, None)
+
+    def per_variable(limit: Tensor | None) -> ndarray:
+        return table(limit if limit is None or limit.ndim == 0 else spread(limit, z))
+
+    if previous is not None:
+        previous = spread(previous, z, shape=(*z.shape[1:-2], z.shape[-1]))
+    return kernel.Limits._make([*map(per_variable, (*problem.box(), rise, fall)), table(previous)])
 
 
-def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    (count, *sample), rows = g.shape, stack_matrices(problem)
-    active_rows, active_limits = (np.ascontiguousarray(array(t)) for t in active[:2])  # type: ignore[arg-type]
-    aims = np.zeros((1, rows.height)) if h is None else table(h)
-    v, mu = np.empty(g.shape), np.empty(active_rows.shape)
-    layout, values, parts, seconds = _layout(rows, sample, problem.rates is not None)
-    face = (
-        active_rows,
-        active_limits.reshape(count, -1),
-        max(1e-12, torch.finfo(g.dtype).eps / 16),
-    )
-    failed = np.zeros((count, parts), bool)
-    outputs = (v.reshape(count, -1), mu, failed.reshape(-1))
-    given = (*layout, table(g), aims, values, *face)
-    threads.run(dual_newton.adjoint, failed.size, seconds / 4, *given, *outputs)
-    return adjoint_of(g, v, mu, np.count_nonzero(failed, 1) > 0)
+def _are_solved(steps: ndarray) -> ndarray:
+    return (steps != GAVE_UP).all(1)
 
 
-SOLVER = Solver("dual Newton", applies, Functions(solve, adjoint).bind)
+SOLVER = Solver("dual Newton", applies, DualNewton, is_kept=True)

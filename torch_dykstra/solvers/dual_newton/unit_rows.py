@@ -1,0 +1,108 @@
+"""The matrix as the kernels read it: rows of unit length, one component at a time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from ...jit.compiler import inline, kernel, step
+from ...jit.door import check_samples
+from ...jit.pointers import Pointer, pointer_to, samples
+from ...jit.vectors import LANES
+from ...linalg.sparse_rows import SparseRows
+from .components import Components, slot_of, whole_tiles
+
+
+class UnitRows(NamedTuple):
+    """The arrays are in the components' order, for each sample or for all."""
+
+    components: Components
+    values: ndarray
+    scales: ndarray
+    """What each row was multiplied by. It is NaN if the row is not finite."""
+
+
+class Component(NamedTuple):
+    """Of one sample."""
+
+    height: int
+    rows: SparseRows
+    """Over its slots."""
+    scales: Pointer
+    row_numbers: Pointer
+    """In the whole matrix."""
+    actuators: int
+    steps: int
+    slots: int
+    variables: Pointer
+    """Per slot, the flat index in a sample. A spare lane repeats the last actuator."""
+
+
+def normalised(components: Components, values: ndarray) -> UnitRows:
+    order = components.order
+    rows = UnitRows(components, np.empty(values.shape), np.empty((len(values), len(order.rows))))
+    _normalise(values, order.entry_starts, order.entries, rows.values, rows.scales)
+    return rows
+
+
+@kernel
+def _normalise(
+    given: ndarray, starts: ndarray, entries: ndarray, values: ndarray, scales: ndarray
+) -> None:
+    check_samples(given.shape, len(values), len(entries))
+    for b in range(len(values)):
+        for i in range(scales.shape[1]):
+            squares = 0.0
+            for k in range(starts[i], starts[i + 1]):
+                value = values[b, k] = given[b, entries[k]]
+                squares += value * value
+            scale = scales[b, i] = 1.0 if squares == 0 else 1 / math.sqrt(squares) + 0 * squares
+            for k in range(starts[i], starts[i + 1]):
+                values[b, k] *= scale
+
+
+@inline
+def component_count(matrix: UnitRows) -> int:
+    return len(matrix.components.order.row_starts) - 1
+
+
+@inline
+def component_of(matrix: UnitRows, b: int, number: int, variables: Pointer) -> Component:
+    """It fills and holds `variables`."""
+    steps, width, order, _ = matrix.components
+    row_starts = pointer_to(order.row_starts, number)
+    actuator_starts = pointer_to(order.actuator_starts, number)
+    count = actuator_starts[1] - actuator_starts[0]
+    _find_variables(pointer_to(order.actuators, actuator_starts[0]), count, steps, width, variables)
+    entry_starts = pointer_to(order.entry_starts, row_starts[0])
+    return Component(
+        height=row_starts[1] - row_starts[0],
+        rows=SparseRows(entry_starts, pointer_to(order.slots, 0), samples(matrix.values)[b]),
+        scales=pointer_to(samples(matrix.scales)[b], row_starts[0]),
+        row_numbers=pointer_to(order.rows, row_starts[0]),
+        actuators=count,
+        steps=steps,
+        slots=whole_tiles(count) * steps,
+        variables=variables,
+    )
+
+
+@step
+def _find_variables(actuators: Pointer, count: int, steps: int, width: int, out: Pointer) -> None:
+    for lane in range(whole_tiles(count)):
+        first = actuators[min(lane, count - 1)]
+        if steps > 1:
+            first += first // width * (steps - 1) * width
+        for time in range(steps):
+            out[slot_of(lane, time, steps)] = first + time * width
+
+
+@inline
+def vector_count(part: Component) -> int:
+    return part.slots // LANES
+
+
+@inline
+def tile_count(part: Component) -> int:
+    return whole_tiles(part.actuators) // LANES
