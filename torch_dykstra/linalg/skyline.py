@@ -16,6 +16,9 @@ from ..jit.pointers import Arena, Pointer, pointer_to
 from ..jit.tasks import stopped
 from ..jit.vectors import maximum, splat, where
 
+_LEAST_PIVOT = 1e-300
+"""The inverse of a smaller one is about to overflow."""
+
 
 class Pattern(NamedTuple):
     """Where a matrix has its entries, by row and by column, with its rows in pivoting order."""
@@ -24,10 +27,10 @@ class Pattern(NamedTuple):
     columns: ndarray
     column_starts: ndarray
     rows: ndarray
-    slots: ndarray
+    entries: ndarray
     """For each entry by column, its place by row."""
-    reach: ndarray
-    """For each row, the first that it shares a column with."""
+    firsts: ndarray
+    """For each row, the first that it shares a column with. Its envelope starts there."""
     bases: ndarray
     """Entry (i, j) of the factor is stored at `bases[i] + j`."""
 
@@ -36,20 +39,38 @@ def analyse(rows: ndarray, columns: ndarray, m: int, n: int) -> tuple[Pattern, n
     """The pattern of a COO matrix, with the order that it takes the rows and the values in."""
     check_indices(rows, m, "row")
     check_indices(columns, n, "column")
-    counts = np.bincount(rows, minlength=m)
-    row_order = np.argsort(counts, kind="stable")  # short rows are many, and seldom meet
+    lengths = np.bincount(rows, minlength=m)
+    row_order = np.argsort(lengths, kind="stable")  # short rows are many, and seldom meet
     rows = np.argsort(row_order)[rows]
     value_order = np.argsort(rows, kind="stable")
     rows, columns = rows[value_order], columns[value_order]
-    slots = np.argsort(columns, kind="stable")
-    starts = np.append(0, np.cumsum(counts[row_order], dtype=np.int64))
-    column_starts = np.append(0, np.cumsum(np.bincount(columns, minlength=n), dtype=np.int64))
+
+    by_column = np.argsort(columns, kind="stable")
+    column_starts = _starts(np.bincount(columns, minlength=n))
+    rows_by_column = rows[by_column]
     numbers = np.arange(m, dtype=np.int64)
-    reach = numbers.copy()
-    np.minimum.at(reach, rows, rows[slots][column_starts[columns]])
-    bases = np.cumsum(numbers - reach + 1, dtype=np.int64) - 1 - numbers
-    pattern = Pattern(starts, columns, column_starts, rows[slots], slots, reach, bases)
+    firsts = numbers.copy()
+    np.minimum.at(firsts, rows, rows_by_column[column_starts[columns]])
+    pattern = Pattern(
+        starts=_starts(lengths[row_order]),
+        columns=columns,
+        column_starts=column_starts,
+        rows=rows_by_column,
+        entries=by_column,
+        firsts=firsts,
+        bases=_starts(numbers - firsts + 1)[:-1] - firsts,
+    )
     return pattern, row_order, value_order
+
+
+def _starts(lengths: ndarray) -> ndarray:
+    return np.append(0, np.cumsum(lengths, dtype=np.int64))
+
+
+def factor_costs(pattern: Pattern) -> tuple[int, int]:
+    """The vectors that the factor takes, and about how many operations make it."""
+    widths = np.arange(len(pattern.firsts), dtype=np.int64) - pattern.firsts
+    return int(widths.sum()) + len(widths), int(widths @ widths) // 4
 
 
 class Matrix(NamedTuple):
@@ -61,8 +82,8 @@ class Matrix(NamedTuple):
     columns: Pointer
     column_starts: Pointer
     rows: Pointer
-    slots: Pointer
-    reach: Pointer
+    entries: Pointer
+    firsts: Pointer
     bases: Pointer
     values: Pointer
     stride: int
@@ -74,26 +95,33 @@ class Matrix(NamedTuple):
 
 @inline
 def new_matrix(arena: Arena, pattern: Pattern, value_count: int, queue: ndarray) -> Matrix:
-    starts, columns, column_starts, rows, slots, reach, bases = pattern
+    m = len(pattern.bases)
     return Matrix(
-        len(bases),
-        len(column_starts) - 1,
-        pointer_to(starts, 0),
-        pointer_to(columns, 0),
-        pointer_to(column_starts, 0),
-        pointer_to(rows, 0),
-        pointer_to(slots, 0),
-        pointer_to(reach, 0),
-        pointer_to(bases, 0),
-        vectors(arena, value_count),
-        int(value_count != 1),
-        vectors(arena, bases[-1] + len(bases)),
-        pointer_to(queue, 0),
+        m=m,
+        n=len(pattern.column_starts) - 1,
+        starts=pointer_to(pattern.starts, 0),
+        columns=pointer_to(pattern.columns, 0),
+        column_starts=pointer_to(pattern.column_starts, 0),
+        rows=pointer_to(pattern.rows, 0),
+        entries=pointer_to(pattern.entries, 0),
+        firsts=pointer_to(pattern.firsts, 0),
+        bases=pointer_to(pattern.bases, 0),
+        values=vectors(arena, value_count),
+        stride=int(value_count != 1),
+        factor=vectors(arena, pattern.bases[m - 1] + m),
+        queue=pointer_to(queue, 0),
     )
+
+
+@inline
+def coefficient(a: Matrix, entry: int) -> Any:
+    """By its place by row."""
+    return a.values[entry * a.stride]
 
 
 @step
 def assemble(a: Matrix, weights: Pointer) -> None:
+    """Put A diag(weights) Aᵀ in `factor`."""
     for k in range(a.bases[a.m - 1] + a.m):
         a.factor[k] = 0
     for j in range(a.n):
@@ -102,10 +130,10 @@ def assemble(a: Matrix, weights: Pointer) -> None:
         first = a.column_starts[j]
         for p in range(first, a.column_starts[j + 1]):
             base = a.bases[a.rows[p]]
-            scaled = weights[j] * a.values[a.slots[p] * a.stride]
+            scaled = weights[j] * coefficient(a, a.entries[p])
             for q in range(first, p + 1):
                 k = base + a.rows[q]
-                a.factor[k] = a.factor[k] + scaled * a.values[a.slots[q] * a.stride]
+                a.factor[k] = a.factor[k] + scaled * coefficient(a, a.entries[q])
 
 
 @inline
@@ -122,20 +150,20 @@ def factorise(a: Matrix, shifts: Pointer) -> None:
     for i in range(a.m):
         if stopped(a.queue):
             return
-        base, reach = a.bases[i], a.reach[i]
-        for j in range(reach, i):
+        base, first = a.bases[i], a.firsts[i]
+        for j in range(first, i):
             entry, other = a.factor[base + j], a.bases[j]
-            for k in range(max(reach, a.reach[j]), j):
+            for k in range(max(first, a.firsts[j]), j):
                 entry = entry - a.factor[base + k] * a.factor[other + k]
             a.factor[base + j] = entry
         pivot = a.factor[base + i]
-        for j in range(reach, i):
+        for j in range(first, i):
             entry = a.factor[base + j]
             scaled = entry * diagonal(a, j)
             pivot = pivot - entry * scaled
             a.factor[base + j] = scaled
         pivot = maximum(pivot, 0) + shifts[i]
-        a.factor[base + i] = where(pivot > 1e-300, 1 / pivot, 0)
+        a.factor[base + i] = where(pivot > _LEAST_PIVOT, 1 / pivot, 0)
 
 
 @step
@@ -143,14 +171,14 @@ def solve(a: Matrix, b: Pointer) -> None:
     """In place."""
     for i in range(a.m):
         entry = b[i]
-        for j in range(a.reach[i], i):
+        for j in range(a.firsts[i], i):
             entry = entry - a.factor[a.bases[i] + j] * b[j]
         b[i] = entry
     for i in range(a.m):
         b[i] = b[i] * diagonal(a, i)
     for i in range(a.m - 1, -1, -1):
         entry = b[i]
-        for j in range(a.reach[i], i):
+        for j in range(a.firsts[i], i):
             b[j] = b[j] - a.factor[a.bases[i] + j] * entry
 
 
@@ -160,5 +188,5 @@ def transpose(a: Matrix, y: Pointer, out: Pointer) -> None:
     for j in range(a.n):
         total = splat(out, 0)
         for p in range(a.column_starts[j], a.column_starts[j + 1]):
-            total = total + a.values[a.slots[p] * a.stride] * y[a.rows[p]]
+            total = total + coefficient(a, a.entries[p]) * y[a.rows[p]]
         out[j] = total

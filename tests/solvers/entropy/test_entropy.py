@@ -38,8 +38,8 @@ def scaled(logits, rows=1.0, columns=1.0, sweeps=200):
     ("solver", "shape"),
     [
         (kl_newton.SOLVER, (11, 5, 7)),
-        (sinkhorn.SINKHORN, (2, 60, 70)),
-        (sinkhorn.SINKHORN, (1, 70, 60)),
+        (sinkhorn.SINKHORN, (2, 90, 105)),
+        (sinkhorn.SINKHORN, (1, 105, 90)),
     ],
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -113,7 +113,7 @@ def test_a_plan_that_is_reached_only_in_the_limit():
         assert_close(td.project(z, *BOTH, **LOGITS), torch.eye(4).double(), atol=1e-13, rtol=0)
 
 
-@pytest.mark.parametrize(("solver", "n"), [(kl_newton.SOLVER, 4), (sinkhorn.SINKHORN, 64)])
+@pytest.mark.parametrize(("solver", "n"), [(kl_newton.SOLVER, 4), (sinkhorn.SINKHORN, 96)])
 def test_a_total_of_zero_empties_its_row(solver, n):
     z, rows = normal(n, n).requires_grad_(), tensor([0] + [n / (n - 1)] * (n - 1))
     with answered_by(solver):
@@ -142,7 +142,7 @@ def test_derivatives_in_every_tensor():
         assert gradgradcheck(project, given, fast_mode=True)
 
 
-@pytest.mark.parametrize("n", [3, 64])
+@pytest.mark.parametrize("n", [3, 96])
 def test_bad_samples_get_their_status_and_spare_the_others(n):
     z = normal(3, n, n)
     z[1, 0, 0] = math.nan
@@ -152,11 +152,11 @@ def test_bad_samples_get_their_status_and_spare_the_others(n):
 
 
 def test_a_large_plan_that_scaling_cannot_finish_goes_to_newton():
-    z = 30 * normal(64, 64)
+    z = 30 * normal(96, 96)
     with answered_by(kl_newton.SOLVER):
         x = td.project(z, *BOTH, td.Box(upper=0.5), **LOGITS)
     assert x.max() == 0.5
-    assert_close(torch.cat([x.sum(0), x.sum(1)]), torch.ones(128).double(), atol=1e-12, rtol=0)
+    assert_close(torch.cat([x.sum(0), x.sum(1)]), torch.ones(192).double(), atol=1e-12, rtol=0)
 
 
 def test_a_warm_start_changes_the_steps_and_not_the_answer():
@@ -167,3 +167,18 @@ def test_a_warm_start_changes_the_steps_and_not_the_answer():
     assert warm.cycles.sum() < cold.cycles.sum() / 3
     assert_close(warm.x, cold.x, atol=1e-12, rtol=0)
     assert_close(misled.x, cold.x, atol=1e-12, rtol=0)
+
+
+def test_sinkhorn_leaves_the_last_word_to_the_certificate(monkeypatch):
+    """A scaling that claims to have settled, but is off in one row, must not be the answer."""
+    scale, calls = sinkhorn._scale, []
+
+    def spoilt(*given):
+        calls.append(scaling := scale(*given))
+        scaling.u[:, 0] *= 1 + 1e-4
+        return scaling
+
+    monkeypatch.setattr(sinkhorn, "_scale", spoilt)
+    z = normal(96, 96)
+    assert_close(td.project(z, *BOTH, **LOGITS), scaled(z, sweeps=30), atol=0, rtol=1e-12)
+    assert calls and calls[0].has_settled.all()
