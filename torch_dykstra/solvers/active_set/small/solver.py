@@ -49,8 +49,9 @@ class SmallGoldfarbIdnani(DenseRows[Fields]):
         samples = len(z)
         multipliers = np.empty((samples, self.height))
         active_rows = np.empty((samples, self.height), np.int8)
-        flat_limits = active_limits = np.empty(z.shape, np.int8)
+        active_limits: ndarray = np.empty(z.shape, np.int8)
         status = np.empty(samples, np.int64)
+        flat_limits = active_limits
         if z.ndim != 2:
             z, x, flat_limits = (each.reshape(samples, -1) for each in (z, x, active_limits))
         threads.run(
