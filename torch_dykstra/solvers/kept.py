@@ -36,7 +36,7 @@ def bound(solver: Solver, problem: Problem) -> Bound:
     if not solver.is_kept or not problem.z.is_cpu:
         return solver.bind(problem)
     structure, tensors = _structure(problem)
-    if not _are_fixed(problem) or sum([each.numel() for each in tensors]) > _MOST_ENTRIES:
+    if not has_fixed_matrices(problem) or sum([each.numel() for each in tensors]) > _MOST_ENTRIES:
         return solver.bind(problem)
     matrices = [contents(each) for each in tensors]
     for entry in tuple(_KEPT):  # A copy, since another thread may add to it.
@@ -66,7 +66,7 @@ def _structure(problem: Problem) -> tuple[list[Any], list[Tensor]]:
     return structure, tensors
 
 
-def _are_fixed(problem: Problem) -> bool:
+def has_fixed_matrices(problem: Problem) -> bool:
     """Whether the batch shares every matrix. One that is per sample seldom comes again."""
     rank, weights = problem.z.ndim, problem.objective.weights
     if weights is not None and weights.ndim == rank and len(weights) > 1:

@@ -1,10 +1,7 @@
-"""The nearest point under a few small matrix inequalities: semismooth Newton on an augmented
-Lagrangian (Zhao, Sun and Toh 2010), with dense matrices.
+"""The method's loop. Each task is one sample.
 
-The constraints are `L x ∈ C`: intervals first, and then each matrix's entries, which less `lower`
-must be semidefinite. With `w = L x + y / σ`, the new multipliers are `σ (w - Π(w))`, and Newton's
-method brings `x - z + Lᵀ new` to 0. Then they replace `y`, and `σ` grows. It gives up early, and
-proves nothing.
+The rows of `L` are intervals first. Then come each matrix's entries, which less `lower` must be
+semidefinite. The kernel only proposes a point: it grants no status.
 """
 
 import math
@@ -13,248 +10,294 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from ...certificates.tolerances import EXACT
 from ...jit.compiler import inline, kernel, step
-from ...jit.door import check_exactly
+from ...jit.door import check_exactly, check_samples
+from ...jit.pointers import (
+    Arena,
+    Pointer,
+    Table,
+    as_table,
+    floats,
+    new_arena,
+    new_table,
+    pointer_to,
+    release,
+    samples,
+)
+from ...jit.references import refer
 from ...jit.tasks import claim
 from ...linalg import cholesky
-from ...linalg.symmetric import diagonalise
-from ...runtime.rounding import EPS
+from .spectral import Spectrum, remove_cone_part, write_root
 
 _FIRST_PENALTY, _GROWTH, _LAST_PENALTY = 10.0, 10.0, 1e5
 """For rows of unit length. A multiplier is known only to the penalty times a rounding error."""
-_EXACT = 64 * EPS
-"""The relative residual to aim for."""
 _SETTLED = 1e-10
 """After a step this short, relative to `x`, little more than its square is left."""
-_MOST_TRIALS = 8
-"""Of a line search. Each shortens the step, by up to five times."""
+_STUCK = 0.9
+"""A round that leaves this part of the residual has met the rounding of the data."""
+_ROUND_ERROR = 0.01
+"""A round ends once the step's square, which is about the error that it leaves, is below this part
+of the residual. Its minimiser need be no more exact than its multipliers."""
+_MOST_TRIALS, _SHORTEST_SECANT = 8, 0.2
+"""Of a line search. The slope has kinks, so a secant may cut the step far too much."""
 
 
-class Problems(NamedTuple):
-    """Each array but `orders` has a first axis of the batch's length."""
+class Matrix(NamedTuple):
+    """`L`. The first two have a first axis of the batch's length, or 1."""
 
-    z: ndarray
     columns: ndarray
-    """Lᵀ."""
-    lower: ndarray
-    upper: ndarray
-    """Of the intervals alone."""
     gains: ndarray
     """The inverse of each row's squared length. A matrix's entries share one."""
     orders: ndarray
 
 
-class _Work(NamedTuple):
+class Vectors(NamedTuple):
+    """Each has a first axis of the batch's length, or 1."""
+
+    z: ndarray
+    lower: ndarray
+    upper: ndarray
+    """Of the intervals alone."""
+
+
+class Answers(NamedTuple):
     x: ndarray
-    gradient: ndarray
-    move: ndarray
     y: ndarray
-    new: ndarray
-    terms: ndarray
-    misses: ndarray
-    penalties: ndarray
-    roots: ndarray
-    """The Hessian is `I + roots rootsᵀ`."""
-    hessian: ndarray
-    spectra: ndarray
-    """For each matrix, the diagonal matrix of its eigenvalues."""
-    vectors: ndarray
-    scratch: ndarray
+    steps: ndarray
 
 
-@inline
-def _value(given: Problems, b: int, x: ndarray, i: int) -> tuple[float, float]:
-    """A row's, and the size of its terms."""
-    value = terms = 0.0
-    for j in range(len(x)):
-        term = given.columns[b, j, i] * x[j]
-        value, terms = value + term, terms + abs(term)
-    return value, terms
+class _Sample(NamedTuple):
+    width: int
+    height: int
+    intervals: int
+    matrix_count: int
+    orders: Pointer
+    columns: Table
+    gains: Pointer
+    z: Pointer
+    lower: Pointer
+    upper: Pointer
 
 
-@step
-def _evaluate(given: Problems, b: int, work: _Work) -> float:
-    """The new multipliers and the gradient. Returns the slope along `move`."""
-    new, start = work.new, given.upper.shape[1]
-    for i in range(len(new)):
-        value, work.terms[i] = _value(given, b, work.x, i)
-        w = value + work.y[i] / work.penalties[i]
-        if i < start:
-            new[i] = work.penalties[i] * (w - min(max(w, given.lower[b, i]), given.upper[b, i]))
-        else:
-            new[i] = w - given.lower[b, i]
-    for c, k in enumerate(given.orders):
-        spectrum, vectors, penalty = work.spectra[c], work.vectors[c], work.penalties[start]
-        for p in range(k):
-            for q in range(p + 1):
-                below, above = new[start + p * k + q] / 2, new[start + q * k + p] / 2
-                spectrum[p, q] = spectrum[q, p] = below + above
-                # All of the skew part lies outside the cone, and so do the negative eigenvalues.
-                new[start + p * k + q] = penalty * (below - above)
-                new[start + q * k + p] = penalty * (above - below)
-        diagonalise(spectrum, vectors, k)
-        for e in range(k):
-            for p in range(k * (spectrum[e, e] < 0)):
-                for q in range(k):
-                    new[start + p * k + q] += (
-                        penalty * spectrum[e, e] * vectors[e, p] * vectors[e, q]
-                    )
-        start += k * k
-    slope = 0.0
-    for j in range(len(work.x)):
-        gradient = work.x[j] - given.z[b, j]
-        for i in range(len(new)):
-            gradient += given.columns[b, j, i] * new[i]
-        work.gradient[j], slope = gradient, slope + gradient * work.move[j]
-    return slope
-
-
-@inline
-def _matrix_root(work: _Work, c: int, k: int, column: ndarray, root: ndarray) -> None:
-    """One unknown's matrix among the eigenvectors, weighted by the root of `I - Π'`."""
-    spectrum, vectors, half = work.spectra[c], work.vectors[c], work.scratch
-    for e in range(k):
-        for q in range(k):
-            half[e, q] = 0.0
-            for p in range(k):
-                half[e, q] += vectors[e, p] * column[p * k + q]
-    for e in range(k):
-        for f in range(e + 1):
-            one = other = 0.0
-            for q in range(k):
-                one, other = one + half[e, q] * vectors[f, q], other + half[f, q] * vectors[e, q]
-            first, second = spectrum[e, e], spectrum[f, f]
-            outside = -min(first, 0.0) - min(second, 0.0)
-            share = math.sqrt(outside / (abs(first) + abs(second))) if outside > 0 else 0.0
-            symmetric, skew = share * (one + other) / 2, (one - other) / 2
-            root[e * k + f], root[f * k + e] = symmetric + skew, symmetric - skew
-
-
-@step
-def _find_move(given: Problems, b: int, work: _Work) -> float:
-    """Newton's. Returns the slope along it."""
-    roots, width = work.roots, len(work.x)
-    for j in range(width):
-        start = given.upper.shape[1]
-        for i in range(start):
-            roots[j, i] = given.columns[b, j, i] * (work.new[i] != 0)
-        for c, k in enumerate(given.orders):
-            _matrix_root(work, c, k, given.columns[b, j, start:], roots[j, start:])
-            start += k * k
-        for other in range(j + 1):
-            entry = 1.0 * (other == j)
-            for i in range(start):
-                entry += work.penalties[i] * roots[j, i] * roots[other, i]
-            work.hessian[j, other] = entry
-        work.move[j] = -work.gradient[j]
-    cholesky.factorise(work.hessian, width)
-    cholesky.solve(work.hessian, width, work.move)
-    slope = 0.0
-    for j in range(width):
-        slope += work.gradient[j] * work.move[j]
-    return slope
-
-
-@step
-def _search(given: Problems, b: int, work: _Work, first_slope: float, is_short: bool) -> None:
-    """Along the move, by secants, until the slope has not turned far upward."""
-    length, taken = 1.0, 0.0
-    for _ in range(_MOST_TRIALS):
-        for j in range(len(work.x)):
-            work.x[j] += (length - taken) * work.move[j]
-        slope = _evaluate(given, b, work)
-        if is_short or not slope > -first_slope / 2:
-            return
-        length, taken = length * max(first_slope / (first_slope - slope), 0.2), length
-
-
-@step
-def _misses(given: Problems, b: int, work: _Work, size: float, skew: float) -> tuple[float, bool]:
-    """The largest, in the unit of `x`, and whether all are only rounding."""
-    misses, terms, start = work.misses, work.terms, given.upper.shape[1]
-    largest, is_exact = 0.0, True
-    for i in range(len(misses)):
-        misses[i] = (work.new[i] - work.y[i]) / work.penalties[i]
-        distance = abs(misses[i]) * math.sqrt(given.gains[b, i])
-        largest = max(largest, distance)
-        is_exact &= i >= start or distance <= _EXACT * size
-        terms[i] += abs(given.lower[b, i])
-    # A matrix's entry is judged by its two diagonal entries, whatever the units of its other rows.
-    for k in given.orders:
-        for p in range(k):
-            for q in range(p + 1):
-                scale = math.sqrt(terms[start + p * (k + 1)]) * math.sqrt(
-                    terms[start + q * (k + 1)]
-                )
-                below, above = misses[start + p * k + q] / 2, misses[start + q * k + p] / 2
-                is_exact &= abs(below + above) <= _EXACT * scale
-                is_exact &= abs(below - above) <= max(_EXACT, skew) * scale
-        start += k * k
-    return largest, is_exact
-
-
-@step
-def _minimise(given: Problems, b: int, work: _Work, budget: int, skew: float) -> int:
-    """The steps that it took, or 0 if it did not settle."""
-    for j in range(len(work.x)):
-        work.x[j], work.move[j] = given.z[b, j], 0.0
-    for i in range(len(work.y)):
-        work.y[i], work.penalties[i] = 0.0, _FIRST_PENALTY * given.gains[b, i]
-    _evaluate(given, b, work)
-    for count in range(1, budget + 1):
-        slope, size, length = _find_move(given, b, work), 0.0, 0.0
-        if not abs(slope) < np.inf:
-            break
-        for j in range(len(work.x)):
-            size, length = max(size, abs(work.x[j])), max(length, abs(work.move[j]))
-        is_short = length <= _SETTLED * size
-        _search(given, b, work, slope, is_short)
-        miss, is_exact = _misses(given, b, work, size, skew)
-        if is_short and is_exact:
-            return count
-        # A round's minimiser need be no more exact than its multipliers.
-        if is_short or length * length <= miss * max(miss, size / 100):
-            for i in range(len(work.y)):
-                stiffer = min(_GROWTH * work.penalties[i], _LAST_PENALTY * given.gains[b, i])
-                work.y[i], work.penalties[i] = work.new[i], stiffer
-            _evaluate(given, b, work)
-    return 0
-
-
-@step
-def _check_shapes(given: Problems, y: ndarray) -> None:
-    count, width, rows = given.columns.shape
-    intervals = rows
-    for order in given.orders:
-        intervals -= order * order
-    check_exactly(given.z.shape, (count, width))
-    check_exactly(given.upper.shape, (count, intervals))
-    for shape in (given.lower.shape, given.gains.shape, y.shape):
-        check_exactly(shape, (count, rows))
+class _Work(NamedTuple):
+    x: Pointer
+    gradient: Pointer
+    move: Pointer
+    y: Pointer
+    next_y: Pointer
+    penalties: Pointer
+    eigenvalues: Pointer
+    eigenvectors: Pointer
+    """Each matrix has these at the place of its own rows."""
+    scratch: Pointer
+    roots: Table
+    """The Hessian is `I + roots diag(penalties) rootsᵀ`."""
+    hessian: Table
 
 
 @kernel
-def project(
-    queue: ndarray,
-    given: Problems,
-    budget: int,
-    skew: float,
-    x: ndarray,
-    y: ndarray,
-    steps: ndarray,
-) -> None:
-    """A matrix may be `skew` from symmetric, relative to its terms."""
-    _check_shapes(given, y)
-    (_, n, m), count, k = given.columns.shape, len(given.orders), 0
-    for order in given.orders:
-        k = max(k, order)
-    own, rows, squares = np.empty((3, n)), np.empty((5, m)), np.empty((2 * count + 1, k, k))
-    vectors = own[0], own[1], own[2], rows[0], rows[1], rows[2], rows[3], rows[4]
-    matrices = np.empty((n, m)), np.empty((n, n)), squares[:count], squares[count:], squares[-1]
-    work = _Work(*vectors, *matrices)
+def project(queue: ndarray, matrix: Matrix, vectors: Vectors, budget: int, found: Answers) -> None:
+    _check_shapes(matrix, vectors, found)
+    _, width, height = matrix.columns.shape
+    arena = new_arena()
+    work = refer(_new_work(arena, width, height))
     for b in claim(queue):
-        steps[b] = _minimise(given, b, work, budget, skew)
-        for j in range(n):
-            x[b, j] = work.x[j]
-        for i in range(m):
-            y[b, i] = work.new[i]
+        found.steps[b] = _minimise(refer(_sample_of(matrix, vectors, b)), work, budget)
+        for j in range(width):
+            found.x[b, j] = work.x[j]
+        for i in range(height):
+            found.y[b, i] = work.next_y[i]
+    release(arena)
+
+
+@step
+def _minimise(sample: _Sample, work: _Work, budget: int) -> int:
+    """Returns how many steps it took."""
+    _begin(sample, work)
+    last_residual = np.inf
+    for count in range(1, budget + 1):
+        slope = _find_move(sample, work)
+        if not abs(slope) < np.inf:
+            return count
+        size = _largest(work.x, sample.width)
+        length = _largest(work.move, sample.width)
+        is_settled = length <= _SETTLED * size
+        _search(sample, work, slope, is_settled)
+
+        residual = _primal_residual(sample, work)
+        if is_settled and (residual <= EXACT * size or residual > _STUCK * last_residual):
+            return count
+        last_residual = residual if is_settled else np.inf
+        if is_settled or length * length <= residual * max(residual, _ROUND_ERROR * size):
+            _next_round(sample, work)
+    return budget
+
+
+@inline
+def _begin(sample: _Sample, work: _Work) -> None:
+    for j in range(sample.width):
+        work.x[j] = sample.z[j]
+    for i in range(sample.height):
+        work.y[i] = 0.0
+        work.penalties[i] = _FIRST_PENALTY * sample.gains[i]
+    _evaluate(sample, work)
+
+
+@inline
+def _next_round(sample: _Sample, work: _Work) -> None:
+    for i in range(sample.height):
+        work.y[i] = work.next_y[i]
+        work.penalties[i] = min(_GROWTH * work.penalties[i], _LAST_PENALTY * sample.gains[i])
+    _evaluate(sample, work)
+
+
+@step
+def _evaluate(sample: _Sample, work: _Work) -> None:
+    """The next multipliers, and the gradient."""
+    outside = work.next_y
+    for i in range(sample.height):
+        value = 0.0
+        for j in range(sample.width):
+            value += sample.columns[j][i] * work.x[j]
+        w = value + work.y[i] / work.penalties[i]
+        if i < sample.intervals:
+            outside[i] = w - min(max(w, sample.lower[i]), sample.upper[i])
+        else:
+            outside[i] = w - sample.lower[i]
+    start = sample.intervals
+    for c in range(sample.matrix_count):
+        remove_cone_part(pointer_to(outside, start), _spectrum(work, start, sample.orders[c]))
+        start += sample.orders[c] * sample.orders[c]
+    for i in range(sample.height):
+        work.next_y[i] = work.penalties[i] * outside[i]
+    for j in range(sample.width):
+        from_rows = _dot(sample.columns[j], work.next_y, sample.height)
+        work.gradient[j] = work.x[j] - sample.z[j] + from_rows
+
+
+@step
+def _find_move(sample: _Sample, work: _Work) -> float:
+    """Newton's. Returns the slope along it."""
+    for j in range(sample.width):
+        root = work.roots[j]
+        _write_roots(sample, work, sample.columns[j], root)
+        for other in range(j + 1):
+            entry = 1.0 * (other == j)
+            for i in range(sample.height):
+                entry += work.penalties[i] * root[i] * work.roots[other][i]
+            work.hessian[j][other] = entry
+        work.move[j] = -work.gradient[j]
+    cholesky.factorise(work.hessian, sample.width)
+    cholesky.solve(work.hessian, sample.width, work.move)
+    return _dot(work.gradient, work.move, sample.width)
+
+
+@inline
+def _write_roots(sample: _Sample, work: _Work, column: Pointer, root: Pointer) -> None:
+    """The root of `I - Π'`, applied to a column of `L`."""
+    for i in range(sample.intervals):
+        root[i] = column[i] * (work.next_y[i] != 0)
+    start = sample.intervals
+    for c in range(sample.matrix_count):
+        spectrum = _spectrum(work, start, sample.orders[c])
+        write_root(pointer_to(column, start), spectrum, pointer_to(root, start), work.scratch)
+        start += spectrum.order * spectrum.order
+
+
+@step
+def _search(sample: _Sample, work: _Work, first_slope: float, is_settled: bool) -> None:
+    """Along the move, by secants, until the slope has not turned far upward."""
+    length = 1.0
+    taken = 0.0
+    for _ in range(_MOST_TRIALS):
+        for j in range(sample.width):
+            work.x[j] += (length - taken) * work.move[j]
+        taken = length
+        _evaluate(sample, work)
+        slope = _dot(work.gradient, work.move, sample.width)
+        if is_settled or not slope > -first_slope / 2:
+            return
+        length *= max(first_slope / (first_slope - slope), _SHORTEST_SECANT)
+
+
+@inline
+def _primal_residual(sample: _Sample, work: _Work) -> float:
+    """The largest, in the unit of `x`."""
+    worst = 0.0
+    for i in range(sample.height):
+        residual = (work.next_y[i] - work.y[i]) / work.penalties[i]
+        worst = max(worst, abs(residual) * math.sqrt(sample.gains[i]))
+    return worst
+
+
+@step
+def _dot(a: Pointer, b: Pointer, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@step
+def _largest(vector: Pointer, count: int) -> float:
+    size = 0.0
+    for i in range(count):
+        size = max(size, abs(vector[i]))
+    return size
+
+
+@inline
+def _spectrum(work: _Work, start: int, order: int) -> Spectrum:
+    values = as_table(pointer_to(work.eigenvalues, start), order)
+    return Spectrum(order, values, as_table(pointer_to(work.eigenvectors, start), order))
+
+
+@inline
+def _sample_of(matrix: Matrix, vectors: Vectors, b: int) -> _Sample:
+    _, width, height = matrix.columns.shape
+    return _Sample(
+        width=width,
+        height=height,
+        intervals=vectors.upper.shape[1],
+        matrix_count=len(matrix.orders),
+        orders=pointer_to(matrix.orders, 0),
+        columns=as_table(samples(matrix.columns)[b], height),
+        gains=samples(matrix.gains)[b],
+        z=samples(vectors.z)[b],
+        lower=samples(vectors.lower)[b],
+        upper=samples(vectors.upper)[b],
+    )
+
+
+@inline
+def _new_work(arena: Arena, width: int, height: int) -> _Work:
+    return _Work(
+        x=floats(arena, width),
+        gradient=floats(arena, width),
+        move=floats(arena, width),
+        y=floats(arena, height),
+        next_y=floats(arena, height),
+        penalties=floats(arena, height),
+        eigenvalues=floats(arena, height),
+        eigenvectors=floats(arena, height),
+        scratch=floats(arena, height),
+        roots=new_table(arena, width, height),
+        hessian=new_table(arena, width, width),
+    )
+
+
+@step
+def _check_shapes(matrix: Matrix, vectors: Vectors, found: Answers) -> None:
+    count = len(found.steps)
+    own, width, height = matrix.columns.shape
+    intervals = height
+    for order in matrix.orders:
+        intervals -= order * order
+    check_samples((own, height), count, height)
+    check_samples(matrix.gains.shape, count, height)
+    check_samples(vectors.z.shape, count, width)
+    check_samples(vectors.lower.shape, count, height)
+    check_samples(vectors.upper.shape, count, intervals)
+    check_exactly(found.x.shape, (count, width))
+    check_exactly(found.y.shape, (count, height))
