@@ -23,6 +23,8 @@ _STRIP = 2 * LANES
 """The rows of the corner that are updated at once, in registers."""
 _SOLVE_SECONDS = 2e-9
 """Roughly, for each entry of L."""
+_COLUMN_SECONDS, _ENTRY_SECONDS, _UPDATE_SECONDS = 5e-8, 5e-9, 1e-10
+"""The same for a factorisation: for each column, each entry, and each pair in a column."""
 
 
 class Factor(NamedTuple):
@@ -47,11 +49,13 @@ class Factor(NamedTuple):
 def seconds(symbolic: Symbolic) -> float:
     """Roughly, for one factorisation and the work around it."""
     counts = np.diff(symbolic.starts).astype(np.float64)
-    return float((5e-8 + counts * (5e-9 + 1e-10 * counts)).sum())
+    by_column = _COLUMN_SECONDS + counts * (_ENTRY_SECONDS + _UPDATE_SECONDS * counts)
+    return float(by_column.sum())
 
 
 def new_factor(symbolic: Symbolic, queue: ndarray) -> Factor:
-    size, depth = symbolic.size, int(symbolic.depths[-1])
+    size = symbolic.size
+    depth = int(symbolic.depths[-1])
     strips = -((symbolic.corner - size) // _STRIP)
     return Factor(
         values=np.zeros(len(symbolic.rows)),
@@ -76,15 +80,18 @@ def is_run(where: Pointer, start: int, end: int) -> bool:
 @inline
 def dot(values: Pointer, where: Pointer, start: int, end: int, x: Pointer) -> float:
     """Σ values[p] x[where[p]]."""
-    p: Any
-    p, result = np.int64(start), 0.0
+    p: Any = np.int64(start)
+    result = 0.0
     if is_run(where, start, end):
-        sums, shift = splat(x, 0.0), where[start] - start
+        sums = splat(x, 0.0)
+        shift = where[start] - start
         while p + LANES <= end:
-            sums, p = sums + load(values, p) * load(x, p + shift), p + LANES
+            sums = sums + load(values, p) * load(x, p + shift)
+            p += LANES
         result = total(sums)
     while p < end:
-        result, p = result + values[p] * x[where[p]], p + 1
+        result += values[p] * x[where[p]]
+        p += 1
     return result
 
 
@@ -105,44 +112,68 @@ def add(values: Pointer, where: Pointer, start: int, end: int, times: float, x: 
 @step
 def factorise(symbolic: Symbolic, factor: Factor, diagonal: Pointer) -> bool:
     """Each pivot is given the sign of its entry of `diagonal`. Returns whether all had it."""
-    size, starts, rows, corner = symbolic.size, symbolic.starts, symbolic.rows, symbolic.corner
-    update_starts, updates, depths = symbolic.update_starts, symbolic.updates, symbolic.depths
-    values, pivots = factor.values, factor.pivots
+    corner = symbolic.corner
     has_signs = True
-    for j in range(size):
+    for j in range(symbolic.size):
         if stopped(factor.queue):
             return False
-        lane = 0 if j < corner else 1 + (j - corner) % BLOCK
-        if lane == 1:
+        slot = 0 if j < corner else 1 + (j - corner) % BLOCK
+        if slot == 1:
             _update_block(symbolic, factor, j)
-        sums, entry = pointer_to(factor.sums, lane * (size + _STRIP)), diagonal[symbolic.order[j]]
-        pivot, terms = entry + sums[j], abs(entry) + abs(sums[j])
-        for u in range(update_starts[j], update_starts[j + 1]):
-            k = updates[2 * u]
-            place = starts[k + 1] - updates[2 * u + 1]
-            multiple = values[place] * pivots[k]
-            pivot, terms = pivot - multiple * values[place], terms + abs(multiple * values[place])
-            add(values, rows, place + 1, starts[k + 1], -multiple, sums)
+        sums = pointer_to(factor.sums, slot * (symbolic.size + _STRIP))
+        entry = diagonal[symbolic.order[j]]
+        pivot, terms = _update_column(symbolic, factor, j, entry, sums)
         has_signs &= pivot * entry > 0
-        pivots[j] = math.copysign(max(abs(pivot), EPS * terms), entry)
-        factor.inverses[j] = inverse = 1 / pivots[j]
-        for p in range(starts[j], starts[j + 1]):
-            values[p] = (values[p] + sums[rows[p]]) * inverse
-            sums[rows[p]] = 0.0
-        if depths[j + 1] > depths[j]:
+        pivot = math.copysign(max(abs(pivot), EPS * terms), entry)
+        _divide_column(symbolic, factor, j, pivot, sums)
+        if symbolic.depths[j + 1] > symbolic.depths[j]:
             _copy_to_panel(symbolic, factor, j)
     return has_signs
 
 
 @inline
+def _update_column(
+    symbolic: Symbolic, factor: Factor, j: int, entry: float, sums: Pointer
+) -> tuple[float, float]:
+    """Add to `sums` what the earlier columns bring singly. Returns the pivot, and its terms."""
+    starts = symbolic.starts
+    rows = symbolic.rows
+    updates = symbolic.updates
+    values = factor.values
+    pivots = factor.pivots
+    pivot = entry + sums[j]
+    terms = abs(entry) + abs(sums[j])
+    for u in range(symbolic.update_starts[j], symbolic.update_starts[j + 1]):
+        k = updates[2 * u]
+        place = starts[k + 1] - updates[2 * u + 1]
+        multiple = values[place] * pivots[k]
+        pivot -= multiple * values[place]
+        terms += abs(multiple * values[place])
+        add(values, rows, place + 1, starts[k + 1], -multiple, sums)
+    return pivot, terms
+
+
+@inline
+def _divide_column(symbolic: Symbolic, factor: Factor, j: int, pivot: float, sums: Pointer) -> None:
+    """It leaves `sums` at 0 for the next column."""
+    rows = symbolic.rows
+    values = factor.values
+    factor.pivots[j] = pivot
+    factor.inverses[j] = inverse = 1 / pivot
+    for p in range(symbolic.starts[j], symbolic.starts[j + 1]):
+        values[p] = (values[p] + sums[rows[p]]) * inverse
+        sums[rows[p]] = 0.0
+
+
+@inline
 def _copy_to_panel(symbolic: Symbolic, factor: Factor, j: int) -> None:
-    rows, values, panel, first_filled = (
-        symbolic.rows,
-        factor.values,
-        factor.panel,
-        factor.first_filled,
-    )
-    column, depth, corner = symbolic.depths[j], symbolic.depths[symbolic.size], symbolic.corner
+    rows = symbolic.rows
+    corner = symbolic.corner
+    values = factor.values
+    panel = factor.panel
+    first_filled = factor.first_filled
+    column = symbolic.depths[j]
+    depth = symbolic.depths[symbolic.size]
     factor.scales[column] = -factor.pivots[j]
     for p in range(symbolic.starts[j], symbolic.starts[j + 1]):
         if rows[p] >= corner:
@@ -155,18 +186,19 @@ def _copy_to_panel(symbolic: Symbolic, factor: Factor, j: int) -> None:
 @step
 def _update_block(symbolic: Symbolic, factor: Factor, j: int) -> None:
     """What the panel's columns before j add to the block of columns from j, into `sums`."""
-    size, corner, multiples = symbolic.size, symbolic.corner, factor.multiples
+    size = symbolic.size
+    corner = symbolic.corner
+    multiples = factor.multiples
     top, row = (j - corner) // _STRIP, (j - corner) % _STRIP
-    stride, first, end = (
-        symbolic.depths[size] * _STRIP,
-        factor.first_filled[top],
-        symbolic.depths[j],
-    )
+    stride = symbolic.depths[size] * _STRIP
+    first = factor.first_filled[top]
+    end = symbolic.depths[j]
     panel = pointer_to(factor.panel, top * stride)
     for k in range(first, end):
         for column in range(BLOCK):
             multiples[k * BLOCK + column] = panel[k * _STRIP + row + column] * factor.scales[k]
     for strip in range(top, (size - corner + _STRIP - 1) // _STRIP):
+        # A letter is one of the block's columns, and a digit one of the strip's two vectors.
         a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(panel, 0.0)
         panel = pointer_to(factor.panel, strip * stride)
         for k in range(max(first, factor.first_filled[strip]), end):
@@ -186,18 +218,21 @@ def _update_block(symbolic: Symbolic, factor: Factor, j: int) -> None:
 @step
 def solve(symbolic: Symbolic, factor: Factor, vector: Pointer) -> None:
     """Overwrite a right-hand side with the solution."""
-    order, starts, rows, x = symbolic.order, symbolic.starts, symbolic.rows, factor.vector
-    values, inverses = factor.values, factor.inverses
     if stopped(factor.queue):
         return
+    order = symbolic.order
+    starts = symbolic.starts
+    rows = symbolic.rows
+    values = factor.values
+    inverses = factor.inverses
+    x = factor.vector
     for j in range(symbolic.size):
         x[j] = vector[order[j]]
     for j in range(symbolic.size):
         add(values, rows, starts[j], starts[j + 1], -x[j], x)
     for j in range(symbolic.size - 1, -1, -1):
-        x[j] = vector[order[j]] = x[j] * inverses[j] - dot(
-            values, rows, starts[j], starts[j + 1], x
-        )
+        x[j] = x[j] * inverses[j] - dot(values, rows, starts[j], starts[j + 1], x)
+        vector[order[j]] = x[j]
 
 
 class Factorisation:
@@ -206,7 +241,8 @@ class Factorisation:
     def __init__(
         self, symbolic: Symbolic, places: ndarray, entries: ndarray, diagonal: ndarray
     ) -> None:
-        self._symbolic, self._factor = symbolic, new_factor(symbolic, new_queue(0, 0))
+        self._symbolic = symbolic
+        self._factor = new_factor(symbolic, new_queue(0, 0))
         self._factor.values[places] = entries
         has_signs = np.zeros(1, bool)
         self._run(_factorise, seconds(symbolic), np.array(diagonal, np.float64), has_signs)

@@ -67,7 +67,9 @@ def eliminate(
     lists = as_type_of(integers(arena, room // 2 + 1), _INDEX)
     t = as_table(integers(arena, 14 * size), size)
     graph = _Quotient(lists, t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8])
-    by_degree, by_hash = _Buckets(t[9], t[11], t[12], t[13]), _Buckets(t[10], t[11], t[12], t[13])
+    # A variable is in one kind of bucket at a time, so the two share all but their heads.
+    by_degree = _Buckets(t[9], t[11], t[12], t[13])
+    by_hash = _Buckets(t[10], t[11], t[12], t[13])
     for i in range(size):
         by_degree.heads[i] = by_hash.heads[i] = graph.reached[i] = _NONE
     count = _begin(graph, by_degree, starts, neighbours, size, order)
@@ -81,12 +83,12 @@ def eliminate(
         if top + size > room:
             top = _compact(graph, order, done, starts[size])
         _form_element(graph, by_degree, pivot, top)
-        first, end = top, top + graph.lengths[pivot]
-        for p in range(first, end):
+        end = top + graph.lengths[pivot]
+        for p in range(top, end):
             _count_outside(graph, pivot, lists[p])
-        for p in range(first, end):
+        for p in range(top, end):
             _update_variable(graph, by_hash, pivot, lists[p], size)
-        for p in range(first, end):
+        for p in range(top, end):
             if graph.weights[lists[p]] > 0:
                 comparisons = _merge_alike(graph, by_hash, lists[p], comparisons)
         done = _append(graph, pivot, order, done)
@@ -98,7 +100,8 @@ def eliminate(
 def _insert(buckets: _Buckets, i: int, key: int) -> None:
     head = buckets.heads[key]
     buckets.keys[i] = key
-    buckets.before[i], buckets.after[i] = _NONE, head
+    buckets.before[i] = _NONE
+    buckets.after[i] = head
     if head != _NONE:
         buckets.before[head] = i
     buckets.heads[key] = i
@@ -125,7 +128,8 @@ def _begin(
     order: Pointer,
 ) -> int:
     """Copy the graph, and put its dense variables last. Returns how many others there are."""
-    most, count = max(_DENSE * math.sqrt(size), _LEAST_DENSE), size
+    most = max(_DENSE * math.sqrt(size), _LEAST_DENSE)
+    count = size
     for i in range(size - 1, -1, -1):
         if starts[i + 1] - starts[i] > most:
             count -= 1
@@ -160,7 +164,9 @@ def _compact(graph: _Quotient, order: Pointer, done: int, top: int) -> int:
 @inline
 def _form_element(graph: _Quotient, by_degree: _Buckets, pivot: int, top: int) -> None:
     """List the pivot's neighbours at `top`, and take them out of their buckets."""
-    lists, own, elements = graph.lists, graph.starts[pivot], graph.element_counts[pivot]
+    lists = graph.lists
+    own = graph.starts[pivot]
+    elements = graph.element_counts[pivot]
     end = top
     graph.weights[pivot] = 0
     for k in range(elements + 1):
@@ -174,7 +180,8 @@ def _form_element(graph: _Quotient, by_degree: _Buckets, pivot: int, top: int) -
                 lists[end] = i
                 end += 1
         graph.lengths[node] = 0
-    graph.starts[pivot], graph.lengths[pivot] = top, end - top
+    graph.starts[pivot] = top
+    graph.lengths[pivot] = end - top
 
 
 @inline
@@ -192,8 +199,9 @@ def _count_outside(graph: _Quotient, pivot: int, i: int) -> None:
 @inline
 def _update_variable(graph: _Quotient, by_hash: _Buckets, pivot: int, i: int, size: int) -> None:
     """Put the new element in place of all that it covers, and bound the degree outside it."""
-    lists, start = graph.lists, graph.starts[i]
-    split, end = start + graph.element_counts[i], start
+    lists = graph.lists
+    start = end = graph.starts[i]
+    split = start + graph.element_counts[i]
     degree = checksum = 0
     for p in range(start, split):
         element = lists[p]
@@ -242,7 +250,8 @@ def _merge_alike(graph: _Quotient, by_hash: _Buckets, member: int, comparisons: 
             graph.compared[graph.lists[p]] = comparisons
         j = by_hash.after[i]
         while j != _NONE:
-            p, end = graph.starts[j], graph.starts[j] + graph.lengths[j]
+            p = graph.starts[j]
+            end = p + graph.lengths[j]
             while p < end and graph.compared[graph.lists[p]] == comparisons:
                 p += 1
             if p == end and graph.lengths[j] == graph.lengths[i]:
@@ -268,8 +277,10 @@ def _append(graph: _Quotient, pivot: int, order: Pointer, done: int) -> int:
 @inline
 def _close_element(graph: _Quotient, by_degree: _Buckets, pivot: int, left: int) -> int:
     """Drop what was merged, and put the rest back in their buckets. Returns their least degree."""
-    lists, start = graph.lists, graph.starts[pivot]
-    end, weight, least = start, 0, left
+    lists = graph.lists
+    start = end = graph.starts[pivot]
+    weight = 0
+    least = left
     for p in range(start, start + graph.lengths[pivot]):
         lists[end] = lists[p]
         weight += graph.weights[lists[p]]
@@ -279,5 +290,6 @@ def _close_element(graph: _Quotient, by_degree: _Buckets, pivot: int, left: int)
         degree = graph.degrees[i] = min(graph.degrees[i] + weight, left) - graph.weights[i]
         _insert(by_degree, i, degree)
         least = min(least, degree)
-    graph.lengths[pivot], graph.degrees[pivot] = end - start, weight
+    graph.lengths[pivot] = end - start
+    graph.degrees[pivot] = weight
     return least

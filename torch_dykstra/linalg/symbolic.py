@@ -22,6 +22,9 @@ BLOCK = 4
 """The columns of the corner that are updated at once, in registers."""
 _SMALLEST_CORNER, _FULL = 16, 0.9
 """The corner is the last columns, if there are this many, and each is at least this full."""
+_FEWEST_FOR_PANEL, _PANEL_GAIN = 4, 5
+"""A column updates the corner through the panel, zeros and all, if it has more entries there than
+the first, and fills enough of it: an entry of the panel is about the second times as quick."""
 _ENTRY_BYTES = 16
 """A value and a 64-bit index, as another library's factor has them."""
 _ORDERING_SECONDS, _LISTING_SECONDS = 5e-7, 1e-8
@@ -94,9 +97,10 @@ def analyse(rows: ndarray, columns: ndarray, size: int) -> tuple[Symbolic, ndarr
     Raises MemoryError if the factor cannot fit.
     """
     tree, corner = _elimination_tree(rows, columns, size)
-    in_panel = tree.corner_counts > max(4, (size - corner) / 5)
+    in_panel = tree.corner_counts > max(_FEWEST_FOR_PANEL, (size - corner) / _PANEL_GAIN)
     in_panel[corner:] = True
-    starts, depths = _running_sums(tree.counts), _running_sums(in_panel)
+    starts = _running_sums(tree.counts)
+    depths = _running_sums(in_panel)
     entries = int(starts[-1])
     updates = entries - int(tree.corner_counts[in_panel].sum()) + BLOCK * (size - corner)
     factor_bytes = 8 * (entries + int(depths[-1]) * (size - corner))
@@ -152,19 +156,26 @@ def _elimination_tree(rows: ndarray, columns: ndarray, size: int) -> tuple[_Tree
 
 @kernel
 def _grow(queue: ndarray, given: _Tree, corner: ndarray) -> None:
-    tree, size, arena = refer(given), given.size, new_arena()
+    tree = refer(given)
+    size = given.size
+    arena = new_arena()
     scratch = as_table(integers(arena, 3 * (size + 1)), size + 1)
     eliminate(arena, tree.starts, tree.neighbours, size, tree.order, pointer_to(queue, 0))
     if not stopped(queue):
         _find_parents(tree, scratch[0])
         _postorder(tree, scratch[0], scratch[1], scratch[2])
         _count(tree, 0, tree.counts, scratch[0], scratch[1])
-        first = size
-        while first > 0 and tree.counts[first - 1] >= _FULL * (size - first):
-            first -= 1
-        corner[0] = first if size - first >= _SMALLEST_CORNER else size
+        corner[0] = _find_corner(tree)
         _count(tree, corner[0], tree.corner_counts, scratch[0], scratch[1])
     release(arena)
+
+
+@inline
+def _find_corner(tree: _Tree) -> int:
+    first = tree.size
+    while first > 0 and tree.counts[first - 1] >= _FULL * (tree.size - first):
+        first -= 1
+    return first if tree.size - first >= _SMALLEST_CORNER else tree.size
 
 
 @inline
@@ -177,7 +188,8 @@ def _find_parents(tree: _Tree, ancestors: Pointer) -> None:
         for p in range(tree.starts[tree.order[i]], tree.starts[tree.order[i] + 1]):
             j = tree.ranks[tree.neighbours[p]]
             while j < i:
-                above, ancestors[j] = ancestors[j], i
+                above = ancestors[j]
+                ancestors[j] = i
                 if above == size:
                     tree.parents[j] = i
                 j = above
@@ -217,7 +229,8 @@ def _count(tree: _Tree, first: int, counts: Pointer, sets: Pointer, latest: Poin
         for p in range(tree.starts[tree.order[j]], tree.starts[tree.order[j] + 1]):
             i = tree.ranks[tree.neighbours[p]]
             if i > j and i >= first:
-                meeting, latest[i] = latest[i], j
+                meeting = latest[i]
+                latest[i] = j
                 while sets[meeting] != meeting:
                     sets[meeting] = sets[sets[meeting]]
                     meeting = sets[meeting]
@@ -233,8 +246,11 @@ def _list_entries(
     queue: ndarray, given: _Tree, pattern: Symbolic, wanted: ndarray, places: ndarray
 ) -> None:
     """Fill in the rows and the updates, and find the `wanted` columns and rows among them."""
-    tree, symbolic, arena = refer(given), refer(pattern), new_arena()
-    ends, latest = integers(arena, tree.size), integers(arena, tree.size)
+    tree = refer(given)
+    symbolic = refer(pattern)
+    arena = new_arena()
+    ends = integers(arena, tree.size)
+    latest = integers(arena, tree.size)
     for i in range(tree.size):
         ends[i] = symbolic.starts[i]
         if not stopped(queue):
@@ -243,19 +259,27 @@ def _list_entries(
     for entry in range(len(places)):
         if stopped(queue):
             return
-        low, high = symbolic.starts[wanted[0, entry]], symbolic.starts[wanted[0, entry] + 1]
-        while high - low > 1:
-            middle = (low + high) >> 1
-            low, high = (
-                (middle, high) if symbolic.rows[middle] <= wanted[1, entry] else (low, middle)
-            )
-        places[entry] = low
+        places[entry] = _find_entry(symbolic, wanted[0, entry], wanted[1, entry])
+
+
+@inline
+def _find_entry(symbolic: Symbolic, column: int, row: int) -> int:
+    """By bisection."""
+    low, high = symbolic.starts[column], symbolic.starts[column + 1]
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if symbolic.rows[middle] <= row:
+            low = middle
+        else:
+            high = middle
+    return low
 
 
 @inline
 def _list_row(tree: _Tree, symbolic: Symbolic, i: int, ends: Pointer, latest: Pointer) -> None:
     """Add row i to the end of each column that has it."""
-    u, depths = symbolic.update_starts[i], symbolic.depths
+    u = symbolic.update_starts[i]
+    depths = symbolic.depths
     # The panel brings the updates of its columns before this one.
     block = i - (i - symbolic.corner) % BLOCK if i >= symbolic.corner else 0
     for p in range(tree.starts[tree.order[i]], tree.starts[tree.order[i] + 1]):
