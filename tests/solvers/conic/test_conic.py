@@ -1,5 +1,7 @@
 """The general CPU kernel, with every other solver taken out of the table."""
 
+from collections import deque
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -9,9 +11,10 @@ from scipy import sparse
 from spy import NO_FALLBACK
 
 import torch_dykstra as td
-from torch_dykstra.solvers import conic, table
+from torch_dykstra.solvers import conic, kept, table
 from torch_dykstra.solvers.conic import kernel, layout
 from torch_dykstra.solvers.conic.program import Programs
+from torch_dykstra.solvers.conic.solver import Conic
 from torch_dykstra.solvers.links import as_rows
 
 TABLE = table.SOLVERS
@@ -266,6 +269,54 @@ def test_a_warm_start_saves_cycles_and_keeps_the_answer(extra):
     warm = td.solve(z + 1e-4, *sets, warm_start=td.solve(z, *sets))
     torch.testing.assert_close(warm.x, cold.x, rtol=0, atol=1e-11)
     assert (warm.cycles <= 3).all() and (cold.cycles > 5).all()
+
+
+def curved_sets(seed):
+    """One structure and one matrix, with other values in every other tensor."""
+    L = tensor(np.random.default_rng(0).standard_normal((3, 4)))
+    rng = np.random.default_rng(seed)
+    center, offset = tensor(rng.uniform(-0.1, 0.1, 4)), tensor([1.0, 0, 0] + rng.random(3) / 9)
+    sizes = tensor(rng.uniform(0.8, 1.2, 4))
+    cone = td.Preimage(td.SecondOrderCone(sizes[0]), L, offset)
+    return td.Box(-sizes[1], 2), td.Ball(sizes[2], center), td.L1Ball(1.5 * sizes[3], center), cone
+
+
+def point_and_gradient(project, z):
+    x = project(z.requires_grad_())
+    return x, torch.autograd.grad(x.sin().sum(), z)[0]
+
+
+def test_one_lifting_serves_the_backward_pass_and_every_other_value(monkeypatch):
+    def run(seed):
+        z = tensor(np.random.default_rng(seed).normal(0, 3, (1 + seed, 4)))
+        return point_and_gradient(lambda z: td.project(z, *curved_sets(seed)), z)
+
+    monkeypatch.setattr(kept, "_KEPT", deque(maxlen=0))
+    expected = [run(seed) for seed in range(4)]
+    monkeypatch.setattr(kept, "_KEPT", deque())
+    first = run(0)
+    monkeypatch.setattr(conic.solver, "Lifting", None)
+    torch.testing.assert_close([first, *map(run, range(1, 4))], expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_layers_repeated_call_goes_straight_to_the_kernel(dtype, monkeypatch):
+    layer = td.DykstraProjection(*curved_sets(0))
+    z = tensor(np.random.default_rng(0).normal(0, 3, (5, 4))).to(dtype)
+    expected = point_and_gradient(layer, z)
+    monkeypatch.setattr(Conic, "solve", None)
+    monkeypatch.setattr(Conic, "adjoint", None)
+    for _ in range(3):
+        torch.testing.assert_close(point_and_gradient(layer, z), expected)
+
+
+@pytest.mark.parametrize(("steps", "leads"), [(96, False), (672, True)])
+def test_only_long_running_sums_come_here_first(steps, leads, monkeypatch):
+    monkeypatch.setattr(table, "SOLVERS", TABLE)
+    rows, bind = [], kept.bound
+    monkeypatch.setattr(kept, "bound", lambda row, p: rows.append(row.name) or bind(row, p))
+    td.project(torch.ones(steps, dtype=torch.float64), td.Slabs(np.tri(steps), -2, 3))
+    assert (rows[0] == conic.RUNNING_SUMS.name) == leads
 
 
 def hard_program():
