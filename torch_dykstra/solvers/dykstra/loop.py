@@ -10,6 +10,7 @@ from ...linalg.samples import any_on_host, maybe, peak
 from ...model.mirror import feasibility_of
 from ...model.problem import Constraint, Interval, Problem
 from ...model.solution import Settings
+from ...runtime.storage import array
 from ...status import Status
 from . import methods
 from .acceptance import Acceptance
@@ -185,14 +186,15 @@ class Loop:
         samples = self.samples
         kernel = launch.Launch(self.system, self.request.options, self.settings, self.state)
         pause = min(PROOF_CYCLE, self.budget) if self.stops_early else self.budget
-        ending = kernel.run(samples.running, pause)
+        kernel.run(array(samples.running), pause)
         is_empty = torch.zeros_like(samples.running)
-        in_doubt = ending.is_paused & ~ending.meets_sets
-        if self._wants_proof() and any_on_host(in_doubt):
-            is_empty[in_doubt] = self._prove_empty(self.given.select(in_doubt.nonzero()[:, 0]))
-        if pause < self.budget and any_on_host(unfinished := ending.is_paused & ~is_empty):
-            ending = kernel.run(unfinished, self.budget)
+        if self._wants_proof() and (in_doubt := kernel.in_doubt()).any():
+            chosen = torch.from_numpy(in_doubt.nonzero()[0])
+            is_empty[chosen] = self._prove_empty(self.given.select(chosen))
+        if pause < self.budget:
+            kernel.run(kernel.paused() & ~array(is_empty), self.budget)
 
+        ending = kernel.ending()
         self.state = ending.state
         samples.status = ending.status.masked_fill(is_empty, Status.INFEASIBLE)
         samples.cycles = ending.cycles

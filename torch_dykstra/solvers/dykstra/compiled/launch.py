@@ -42,9 +42,6 @@ class Ending(NamedTuple):
     status: Tensor
     cycles: Tensor
     diverged: Tensor
-    is_paused: Tensor
-    meets_sets: Tensor
-    """Of the samples that are paused, those at a point that shows that the sets are not empty."""
 
 
 def applies(system: System, request: Request) -> bool:
@@ -96,12 +93,16 @@ class Launch:
             cycles=np.zeros(len(z), np.int64),
         )
 
-    def run(self, running: Tensor, pause: int) -> Ending:
+    def run(self, running: ndarray, pause: int) -> None:
         """Cycle these samples from the start, for at most `pause` cycles."""
-        chosen = np.flatnonzero(array(running))
+        chosen = np.flatnonzero(running)
         if not len(chosen):
-            return self._ending()
-        out = _selected(self.out, chosen)
+            return
+        inputs, limit, out = self.inputs, self.limit, self.out
+        if len(chosen) < len(running):
+            inputs = _selected(inputs, chosen)
+            limit = limit and _selected(limit, chosen)
+            out = _selected(out, chosen)
         usual_cycles = min(pause, _USUAL_CYCLES)
         threads.run(
             kernel.project,
@@ -109,22 +110,28 @@ class Launch:
             self._seconds_per_cycle() * usual_cycles,
             self.structure,
             self.parameters._replace(pause=pause),
-            _selected(self.inputs, chosen),
-            self.limit and _selected(self.limit, chosen),
+            inputs,
+            limit,
             out,
             overrun=max(pause / usual_cycles, threads.OVERRUN),
         )
         if self.parameters.beta != 1:  # Each visit was handed beta times its increment.
             out.increments[out.endings == kernel.ACCEPTED] /= self.parameters.beta
-        for whole, part in zip(self.out, out, strict=True):
-            if whole is not part:
+        if out is not self.out:
+            for whole, part in zip(self.out, out, strict=True):
                 whole[chosen] = part
-        return self._ending()
+
+    def paused(self) -> ndarray:
+        return self.in_doubt() | (self.out.endings == kernel.PAUSED_IN_THE_SETS)
+
+    def in_doubt(self) -> ndarray:
+        """The samples that are paused at a point which does not show that the sets meet."""
+        return self.out.endings == kernel.PAUSED
 
     def _seconds_per_cycle(self) -> float:
         return 4e-9 * (len(self.structure.columns) + 2 * self.inputs.increments.shape[1])
 
-    def _ending(self) -> Ending:
+    def ending(self) -> Ending:
         shape = self.system.problem.z.shape
         x, u, slots, points = map(torch.from_numpy, self.out[:4])
         increments = []
@@ -136,21 +143,18 @@ class Launch:
 
         endings, cycles = self.out.endings, self.out.cycles
         diverged = endings == kernel.DIVERGED
-        meets_sets = endings == kernel.PAUSED_IN_THE_SETS
-        is_paused = meets_sets | (endings == kernel.PAUSED)
         status = np.full_like(endings, Status.MAX_CYCLES.value)
         status[endings == kernel.ACCEPTED] = Status.CONVERGED.value
         # NaN in a set reaches the iterate in the first cycle.
         status[(endings == kernel.UNSTARTED) | (diverged & (cycles == 1))] = Status.NOT_FINITE.value
-        per_sample = map(torch.from_numpy, (status, cycles, diverged, is_paused, meets_sets))
+        per_sample = map(torch.from_numpy, (status, cycles, diverged))
         return Ending(State(u.view(shape), increments), x.view(shape), *per_sample)
 
 
 def _selected(arrays: _Arrays, samples: ndarray) -> _Arrays:
     """Arrays that every sample shares, and plain numbers, stay as they are."""
     fields: list[Any] = [
-        each[samples] if isinstance(each, ndarray) and len(each) not in (1, len(samples)) else each
-        for each in arrays
+        each[samples] if isinstance(each, ndarray) and len(each) > 1 else each for each in arrays
     ]
     return type(arrays)(*fields)
 
