@@ -1,119 +1,143 @@
 """The KKT system at the answer, solved with Newton's matrix and iterative refinement."""
 
 import math
+from itertools import count
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...certificates.acceptance import Certificate
+from ...certificates.tolerances import ROUNDING
 from ...linalg.kkt import factorise
 from ...linalg.samples import any_on_host
 from ...model.activity import BOXED
 from ...model.problem import Problem
 from ...model.solution import ActiveSet, Adjoint
 from ...model.standard_form import stack
-from .lagrangian import coupling_of, inverse_curvature
-from .rounds import damping_for
+from .columns import everywhere, peak
+from .curvature import coupling_of, damping_for, inverse_curvature, stiffness_of
+from .penalties import LEAST_GAIN
 
-_EPSILONS = ((1e-9, 1e-3), (1e-13, 1e-6), (1e-17, 1e-10))
-"""For rows and for curved sets. Refinement removes their effect, but for angles below √ε."""
-_FEW, _FOR_FEW = 64, 1e-4
+
+class _Regularisation(NamedTuple):
+    """Relative values of ε. Refinement removes their effect, but for angles below √ε."""
+
+    rows: float
+    curved: float
+
+
+_STAGES = _Regularisation(1e-9, 1e-3), _Regularisation(1e-13, 1e-6), _Regularisation(1e-17, 1e-10)
+"""A later one is tried only while a residual is left."""
+_FEW, _CURVED_FOR_FEW = 64, 1e-4
 """So few unknowns need no conjugate gradients, and with this ε need only one factorisation."""
+_DEPENDENT = 1e5
+"""Times the square of the dtype's epsilon: the least ε of rows beside a curved set. Rows whose
+angle is only the rounding of that dtype then count as dependent."""
+_GOAL, _UNSOLVED, _LEAST_UNSOLVED = 256, 4096, 1e-6
+"""Relative residuals in the dtype's epsilons, to aim for and to report; and the latter's floor."""
+_GAIN = 0.1
+"""A stage is kept only if it leaves this part of the residual. It costs digits of the answer."""
+_MOST_REFINEMENTS, _REFINED = 5, 1e-2
+"""Each gains a factor of about ε. They stop at this part of the goal, or of float64's."""
+
+
+class _Iterate(NamedTuple):
+    v: Tensor
+    mu: Tensor
+    residual: Tensor
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    system = System(problem, active)
-    aims = torch.zeros_like(system.scales) if h is None else h * system.held / system.scales
-    force = g.flatten(1).double()
-    sound = torch.cat([force, aims], -1).isfinite().all(-1, keepdim=True)
-    force, aims = force.where(sound, 0), aims.where(sound, 0)
-    size = _peak(torch.cat([force * system.slope, aims], -1))
-    # Rows whose angle is only the rounding of the caller's dtype count as dependent.
+    system = _System(problem, active, g, h)
     eps = torch.finfo(g.dtype).eps
-    goal, least = (
-        (1e-12 if problem.curved else 256 * eps) * size,
-        1e5 * eps**2 * bool(problem.curved),
-    )
-
-    v, mu, miss = torch.zeros_like(force), torch.zeros_like(aims), torch.full_like(size, math.inf)
-    for for_rows, for_curved in _EPSILONS:
-        if force.shape[-1] <= _FEW:
-            for_curved = min(for_curved, _FOR_FEW)
-        v_new, mu_new, miss_new = system.refined(
-            force, aims, v, mu, goal.clamp(max=1e-12 * size), max(for_rows, least), for_curved
+    goal = (ROUNDING if problem.curved else _GOAL * eps) * system.size
+    best = _Iterate(*map(torch.zeros_like, (system.g, system.h)), torch.full_like(goal, math.inf))
+    for stage in _STAGES:
+        if problem.curved:
+            stage = stage._replace(rows=max(stage.rows, _DEPENDENT * eps**2))
+        if system.g.shape[-1] <= _FEW:
+            stage = stage._replace(curved=min(stage.curved, _CURVED_FOR_FEW))
+        found = system.refined(best, stage, _REFINED * goal.minimum(ROUNDING * system.size))
+        is_better = (best.residual > goal) & (found.residual < _GAIN * best.residual)
+        best = _Iterate._make(
+            new.where(is_better, old) for new, old in zip(found, best, strict=True)
         )
-        better = (miss > goal) & (miss_new < 0.1 * miss)
-        v, mu, miss = v_new.where(better, v), mu_new.where(better, mu), miss_new.where(better, miss)
-        if not any_on_host(miss > goal):
+        if not any_on_host(best.residual > goal):
             break
-    v, mu = v.where(sound, math.nan), (mu / system.scales).where(sound | ~system.held, math.nan)
-    unsolved = miss > max(1e-6, 4096 * eps) * size
-    return Adjoint(v.to(g.dtype).view(g.shape), mu.to(g.dtype), unsolved[:, 0])
+    v = best.v.where(system.is_finite, math.nan)
+    mu = (best.mu / system.scales).where(system.is_finite | ~system.is_active, math.nan)
+    is_unsolved = best.residual > max(_LEAST_UNSOLVED, _UNSOLVED * eps) * system.size
+    return Adjoint(v.to(g.dtype).view(g.shape), mu.to(g.dtype), is_unsolved[:, 0])
 
 
-class System:
-    def __init__(self, problem: Problem, active: ActiveSet) -> None:
-        form, self.damping = stack(problem), damping_for(problem)
-        clean = form.rows.with_entries(form.rows.matrix.nan_to_num(0.0, 0.0, 0.0))
-        self.rows, norms = clean.unit_rows()
-        self.certificate = certificate = Certificate(form._replace(rows=self.rows))
-        self.curved, height = certificate.curved, self.rows.height
-        x = form.objective.z if active.x is None else active.x.flatten(1).double()
-        self.slope = certificate.slope(x) * (active.active_limits.flatten(1) & BOXED == 0)
-        self.held = torch.cat(
-            [active.active_rows[:, :height] != 0, active.active_rows[:, height:] == 0], -1
-        )
+class _System:
+    """That of `Adjoint`, with unit rows. A sample whose `g` or `h` is not finite gets zeros."""
+
+    def __init__(self, problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> None:
+        form = stack(problem)
+        self.damping = damping_for(problem)
+        finite_rows = form.rows.with_entries(form.rows.matrix.nan_to_num(0.0, 0.0, 0.0))
+        self.rows, norms = finite_rows.unit_rows()
+        self.certificate = Certificate(form._replace(rows=self.rows))
+        self.curved = self.certificate.curved
         self.scales = torch.nn.functional.pad(
-            norms.expand(len(x), -1), (0, self.curved.size), value=1
+            norms.expand(len(g), -1), (0, self.curved.size), value=1
         )
-        gains = self.rows.square().apply(self.slope)
-        self.gains = torch.cat(
-            [gains.where(gains > 1e-200, 1), self.curved.gain(certificate.slope(x))], -1
-        )
+        x = form.objective.z if active.x is None else active.x.flatten(1).double()
+        self._linearise(x, active)
+
+        g = g.flatten(1).double()
+        h = torch.zeros_like(self.scales) if h is None else h * self.is_active / self.scales
+        self.is_finite = everywhere(torch.cat([g, h], -1).isfinite())
+        self.g = g.where(self.is_finite, 0)
+        self.h = h.where(self.is_finite, 0)
+        self.size = peak(torch.cat([self.g * self.slope, self.h], -1))
+
+    def _linearise(self, x: Tensor, active: ActiveSet) -> None:
+        height = self.rows.height
+        slope = self.certificate.slope(x)
+        self.slope = slope * (active.active_limits.flatten(1) & BOXED == 0)
+        # A curved set's Jacobian knows whether it is active.
+        marks = active.active_rows
+        self.is_active = torch.cat([marks[:, :height] != 0, marks[:, height:] == 0], -1)
+        row_gains = self.rows.square().apply(self.slope)
+        self.row_gains = row_gains.where(row_gains > LEAST_GAIN, 1)
+        self.curved_gains = self.curved.gain(slope)
         self.point = self.normal = x[:, :0]
         if self.curved.size and active.multipliers is not None:
             # One projection makes the point and its normal agree to rounding.
-            w, kappa = certificate.shifted(x, active.multipliers[:, height:].double())
+            w, kappa = self.certificate.shifted(x, active.multipliers[:, height:].double())
             self.point = self.curved.project(w)
             self.normal = (w - self.point) / kappa
 
-    def refined(
-        self,
-        g: Tensor,
-        h: Tensor,
-        v: Tensor,
-        mu: Tensor,
-        goal: Tensor,
-        for_rows: float,
-        for_curved: float,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """A better `v` and `μ`, and by how much they still miss."""
+    def refined(self, start: _Iterate, relative: _Regularisation, enough: Tensor) -> _Iterate:
         certificate, curved, height = self.certificate, self.curved, self.rows.height
-        epsilon = for_curved * self.gains[:, height:]
-        jacobian = curved.jacobian(self.point + epsilon * self.normal)
-
-        def stiffness(vectors: Tensor) -> Tensor:
-            return (vectors - jacobian(vectors)) / epsilon
-
+        active_rows = self.is_active[:, :height]
+        epsilon = relative.curved * self.curved_gains
+        stiffness = stiffness_of(curved.jacobian(self.point + epsilon * self.normal), epsilon)
         diagonal = inverse_curvature(certificate, self.slope, self.damping)
-        coupling, held = coupling_of(certificate, stiffness, epsilon), self.held[:, :height]
-        solver = factorise(self.rows, held, diagonal, for_rows * self.gains[:, :height], coupling)
-        for refinements in range(6):
-            nu = mu[:, height:]
-            defect = stiffness(curved.apply(v) - h[:, height:] + epsilon * nu) - nu
-            force = (g - self._curvature(v) - certificate.transpose(mu)).where(self.slope > 0, 0)
-            miss = held * (h[:, :height] - self.rows.apply(v))
-            errors = _peak(torch.cat([force * self.slope, miss, defect * epsilon], -1))
-            if refinements == 5 or (refinements and not any_on_host(~(errors <= 1e-2 * goal))):
-                break
-            dv, dmu = solver(force - curved.transpose(defect), miss)
-            v, mu = v + dv, mu + torch.cat([dmu, defect + stiffness(curved.apply(dv))], -1)
-        return v, mu, errors.nan_to_num(math.inf, math.inf)
+        coupling = coupling_of(certificate, stiffness, epsilon)
+        solve = factorise(
+            self.rows, active_rows, diagonal, relative.rows * self.row_gains, coupling
+        )
 
-    def _curvature(self, v: Tensor) -> Tensor:
+        v, mu, _ = start
+        for refinements in count():
+            nu = mu[:, height:]
+            of_entries = self.g - self._hessian_times(v) - certificate.transpose(mu)
+            of_entries = of_entries.where(self.slope > 0, 0)
+            of_rows = active_rows * (self.h[:, :height] - self.rows.apply(v))
+            of_curved = stiffness(curved.apply(v) - self.h[:, height:] + epsilon * nu) - nu
+            residual = peak(torch.cat([of_entries * self.slope, of_rows, of_curved * epsilon], -1))
+            is_refined = refinements > 0 and not any_on_host(~(residual <= enough))
+            if is_refined or refinements == _MOST_REFINEMENTS:
+                break
+            dv, dmu = solve(of_entries - curved.transpose(of_curved), of_rows)
+            v = v + dv
+            mu = mu + torch.cat([dmu, of_curved + stiffness(curved.apply(dv))], -1)
+        return _Iterate(v, mu, residual.nan_to_num(math.inf, math.inf))
+
+    def _hessian_times(self, v: Tensor) -> Tensor:
         geometry = self.certificate.geometry
         return geometry.lift(v) if geometry.linear else v / self.slope
-
-
-def _peak(values: Tensor) -> Tensor:
-    return values.abs().amax(-1, keepdim=True)

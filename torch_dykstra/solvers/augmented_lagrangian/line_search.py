@@ -1,4 +1,4 @@
-"""The minimiser along a Newton step, as the root of the slope, inside a bracket."""
+"""The minimiser along a Newton step, as the root of the directional derivative, in a bracket."""
 
 import math
 
@@ -6,58 +6,90 @@ import torch
 from torch import Tensor
 
 from ...linalg.samples import any_on_host
+from .columns import dot, everywhere
 from .lagrangian import Lagrangian, Point, Step
 
-_LONGEST, _TRIALS = 1e3, 40
+_MOST_TRIALS = 40
+"""Bisection then has narrowed the bracket to about `_NARROW`."""
+_FLAT, _FLAT_AT_FULL_STEP = 0.05, 0.5
+"""Of the first derivative: what may be left, as in Wolfe's curvature condition. A full step may
+fall further short, since the next one then converges quadratically."""
+_NARROW = 1e-13
+"""Of a length. Where a stiff constraint enters, the root is closer to it than rounding can tell."""
+_LONGEST, _EXTENSION = 1e3, 4
+"""The longest step, and how much a step grows while the bracket is open."""
+_WIDE, _DEEPEST_CUT = 16, 64
+"""A bracket whose ends have the first ratio is cut in its logarithm, by at most the second."""
 
 
 def search(
-    lagrangian: Lagrangian, point: Point, gradient: Tensor, step: Step, going: Tensor
-) -> tuple[Point, Tensor, Tensor]:
-    """The new point, the step's length and the trials. `gradient` is the point's, without noise."""
-    first, intervals = _dot(gradient, step.dx), lagrangian.intervals
-    weights = lagrangian.epsilon[:, :intervals] * step.change.square()
-    length, low, high = (
-        torch.ones_like(first),
-        torch.zeros_like(first),
-        torch.full_like(first, math.inf),
-    )
-    best, taken, trials, searching = point, low, low, going
-    # The slope of all but the intervals is smooth enough for a secant.
-    last, smooth_before = low, first
-    for count in range(_TRIALS):
+    lagrangian: Lagrangian, point: Point, gradient: Tensor, step: Step, is_searching: Tensor
+) -> tuple[Point, Tensor]:
+    """The new point, and the step's length. `gradient` is the point's, without its noise."""
+    first = dot(gradient, step.dx)
+    length = torch.ones_like(first)
+    low, high = torch.zeros_like(first), torch.full_like(first, math.inf)
+    best, best_length = point, low
+    curvature = _Curvature(lagrangian, point, step, first)
+    for _ in range(_MOST_TRIALS):
         trial = lagrangian.moved(point, step, length)
-        velocity = step.dx if lagrangian.geometry.linear else lagrangian.slope(trial) * step.du
-        slope = _dot(gradient + (trial.gradient - point.gradient), velocity)
-        slope = slope.where(slope.isfinite() & trial.x.isfinite().all(-1, keepdim=True), math.inf)
-        low, high = length.where(slope < 0, low), length.where(slope >= 0, high)
-        flat = (slope <= -0.05 * first) & (slope >= torch.where(length == 1, 0.5, 0.05) * first)
-        # Where a stiff constraint enters, the root is closer to it than rounding can tell.
-        pinched = (high - low <= 1e-13 * high) & high.isfinite() & (slope >= 0) & (slope < math.inf)
-        done = flat | pinched | ((slope < 0) & (length >= _LONGEST))
-        better = searching & (done | (slope < 0))
-        best, taken = best.unless(better, trial), length.where(better, taken)
-        trials, searching = trials + searching, searching & ~done
-        if not any_on_host(searching):
+        derivative = _derivative(
+            lagrangian, trial, gradient + (trial.gradient - point.gradient), step
+        )
+        descends = derivative < 0
+        low, high = length.where(descends, low), high.where(descends, length)
+
+        is_at_kink = _is_narrow(low, high) & ~descends & derivative.isfinite()
+        is_done = _is_flat(derivative, first, length) | is_at_kink | (low >= _LONGEST)
+        is_better = is_searching & (is_done | descends)
+        best, best_length = best.unless(is_better, trial), length.where(is_better, best_length)
+        is_searching = is_searching & ~is_done
+        if not any_on_host(is_searching):
             break
-        change = (trial.y - point.y)[:, :intervals] * lagrangian.epsilon[:, :intervals]
-        smooth = slope - _dot(change, step.change)
-        secant = ((smooth - smooth_before) / (length - last)).clamp(min=0).nan_to_num(0.0)
-        root = length - slope / (secant + _dot(weights, lagrangian.active(trial)))
-        last, smooth_before = length, smooth
-        # Along a step that bends, the roots may creep towards one end of the bracket.
-        length = _safeguarded(root if count < 6 or count % 2 else low, low, high)
-    return best, taken, trials
+        root = length - derivative / curvature.at(trial, length, derivative)
+        length = _safeguarded(root, low, high)
+    return best, best_length
+
+
+class _Curvature:
+    """The second derivative along the step: the intervals' exactly, and the rest by a secant."""
+
+    def __init__(self, lagrangian: Lagrangian, point: Point, step: Step, first: Tensor) -> None:
+        self.lagrangian = lagrangian
+        self.point = point
+        self.step = step
+        self.last_length = torch.zeros_like(first)
+        self.last_smooth = first
+
+    def at(self, trial: Point, length: Tensor, derivative: Tensor) -> Tensor:
+        lagrangian, change = self.lagrangian, self.step.change
+        move = lagrangian.epsilon[:, lagrangian.of_intervals] * change
+        smooth = derivative - dot((trial.y - self.point.y)[:, lagrangian.of_intervals], move)
+        secant = (smooth - self.last_smooth) / (length - self.last_length)
+        self.last_length, self.last_smooth = length, smooth
+        return secant.clamp(min=0).nan_to_num(0.0) + dot(move * change, lagrangian.active(trial))
+
+
+def _derivative(lagrangian: Lagrangian, trial: Point, gradient: Tensor, step: Step) -> Tensor:
+    """It is infinite beyond the domain."""
+    velocity = step.dx if lagrangian.geometry.linear else lagrangian.slope(trial.u) * step.du
+    derivative = dot(gradient, velocity)
+    return derivative.where(derivative.isfinite() & everywhere(trial.x.isfinite()), math.inf)
+
+
+def _is_flat(derivative: Tensor, first: Tensor, length: Tensor) -> Tensor:
+    steepest = torch.where(length == 1, _FLAT_AT_FULL_STEP, _FLAT) * first
+    return (steepest <= derivative) & (derivative <= -_FLAT * first)
+
+
+def _is_narrow(low: Tensor, high: Tensor) -> Tensor:
+    return (high - low <= _NARROW * high) & high.isfinite()
 
 
 def _safeguarded(root: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Newton's root if it is in the bracket, else the bracket's middle."""
-    middle = torch.where(high > 16 * low, (low * high).sqrt().maximum(high / 64), (low + high) / 2)
-    middle = torch.where(high.isinf(), 4 * low, middle)
+    geometric = (low * high).sqrt().maximum(high / _DEEPEST_CUT)
+    middle = torch.where(high > _WIDE * low, geometric, (low + high) / 2)
+    middle = torch.where(high.isinf(), _EXTENSION * low, middle)
     length = torch.where((low < root) & (root < high), root, middle)
-    stuck = (high - low <= 1e-13 * high) & high.isfinite()
-    return torch.where(stuck, high, length).clamp(max=_LONGEST)
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+    return torch.where(_is_narrow(low, high), high, length).clamp(max=_LONGEST)

@@ -1,333 +1,207 @@
-"""The method of multipliers. All samples step together, and each is in its own round."""
+"""The method of multipliers. All samples step together, and each is in its own round.
+
+A value for each sample is a column.
+"""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...certificates.acceptance import Certificate
+from ...certificates.candidate import Candidate, as_solution, certify
 from ...certificates.infeasibility import proves_empty, proves_unbounded
-from ...certificates.presolve import presolve, without_residues
+from ...certificates.presolve import presolve
 from ...linalg.samples import any_on_host
-from ...model.limits import encode
-from ...model.mirror import feasibility_of
 from ...model.problem import Problem
 from ...model.solution import Settings, Solution
-from ...model.standard_form import StandardForm, stack
-from ...runtime.rounding import EPS
+from ...model.standard_form import StandardForm
 from ...status import Status
-from .lagrangian import Lagrangian, Point
+from .columns import everywhere, peak
+from .curvature import damping_for
+from .lagrangian import Lagrangian
 from .line_search import search
+from .penalties import Penalties
+from .residuals import Residuals, residuals_at
+from .start import start_from
 
-_FIRST, _WARM, _USUAL, _STIFF = 1e-1, 1e-3, 1e-4, 1e-7
-"""Values of ε, relative to how far a constraint moves per unit of its multiplier."""
-_TARGET = 32 * EPS
-"""Of a constraint's terms. The tolerance only serves where this is out of reach."""
-_PATIENCE = 30
-"""Rounds without progress before a sample is given up."""
+_INNER_TOLERANCE = 0.1
+"""Of the constraints' residual: a round's minimiser need be no more exact than its multipliers."""
+_SLOW, _STALLED, _IDLE = 0.05, 0.5, 0.9
+"""A round that leaves so much of the residual gets stiffer penalties; may mean that the sets are
+empty; counts as one that gained nothing."""
 _LONGEST_ROUND = 60
-"""In steps. One whose line search is laboured counts as several."""
-
-
-def solve(problem: Problem, settings: Settings) -> Solution:
-    form = stack(problem)
-    found = Rounds(problem, form, settings).run()
-    cleared, has_residue = without_residues(form)
-    retried = has_residue & (found.status > Status.FEASIBLE)
-    if any_on_host(retried):
-        again = Rounds(problem, cleared, settings).run()
-        found = found.unless(retried, again)
-    unbounded = found.status == Status.UNBOUNDED
-    doubtful = unbounded | (found.status == Status.MAX_CYCLES)
-    if any_on_host(doubtful) and (not problem.plain or any_on_host(problem.z != 0)):
-        # A ray proves nothing about an empty set, and a distant z can drown the proof of one.
-        verdict = solve(feasibility_of(problem), settings._replace(start=None)).status
-        overrules = (unbounded & (verdict != 0)) | (doubtful & (verdict == Status.INFEASIBLE))
-        found.status.copy_(verdict.where(overrules, found.status))
-    return found
-
-
-def damping_for(problem: Problem) -> float:
-    """The proximal term, which must outweigh the negative eigenvalues that rounding leaves."""
-    hessian = problem.objective.hessian
-    rounding = 0 if hessian is None else hessian.height * torch.finfo(hessian.matrix.dtype).eps
-    return max(1e-8, 4 * rounding)
-
-
-class Residuals(NamedTuple):
-    """Per constraint."""
-
-    miss: Tensor
-    """Zero where all of the constraint's terms are rounding noise."""
-    terms: Tensor
+"""In steps. The multipliers are then updated, though the minimiser was not reached."""
+_MOST_IDLE_ROUNDS, _IDLE_PER_LONG_ROUND = 30, 6
+"""Before a sample is given up. A long round that stalls counts as several, for what it cost."""
+_IDLE_BEFORE_SETTLING = 2
+"""Rounds, before a residual within the caller's tolerance is taken to be the data's own."""
+_AT_REST, _NOISE_AT_REST = 1e-3, 100
+"""The most that an entry at rest moves in a round: in tolerances, and in rounding errors."""
+_NOISE_OF_ZERO = 4
+"""An entry within so many rounding errors of 0 cannot be told from it."""
 
 
 class Rounds:
     def __init__(self, problem: Problem, form: StandardForm, settings: Settings) -> None:
-        self.problem, self.settings, self.original = problem, settings, form
-        self.presolved = presolve(self.original, settings.slack)
+        self.z = problem.z
+        self.given_form = form
+        self.settings = settings
+        self.presolved = presolve(form, settings.slack)
         self.certificate = Certificate(self.presolved.form)
         self.lagrangian = Lagrangian(self.certificate, damping_for(problem))
         self.status = self.presolved.status[:, None]
-        self.going = self.status == Status.MAX_CYCLES
-        self.cycles, self.idle, self.age = (torch.zeros_like(self.status) for _ in range(3))
-        self.last = torch.full_like(self.certificate.floor, math.inf)
-        self.point = self._first_point()
-        self.answer = self.before = self.point.x
+        self.is_running = self.status == Status.MAX_CYCLES
+        self.steps = self.steps_in_round = self.idle_rounds = torch.zeros_like(self.status)
+        self._begin_first_round()
 
     def run(self) -> Solution:
-        exact = torch.zeros_like(self.going)
+        is_minimised = torch.zeros_like(self.is_running)
         while True:
-            gradient, noise = self._gradient()
-            residuals = self._residuals(noise)
-            residual = _peak(residuals.miss * (residuals.miss > _TARGET * residuals.terms))
-            inexact = self._is_near_enough(gradient, residuals, residual)
-            settled = self.going & (exact | inexact | (self.age >= _LONGEST_ROUND))
-            if any_on_host(settled):
-                self._end_round(settled, residuals, residual, noise)
-                gradient, _ = self._gradient()
-            self.going = self.going & (self.cycles < self.settings.max_cycles)
-            if not any_on_host(self.going):
+            gradient, noise_in_x = self._free_gradient()
+            residuals = self._residuals(noise_in_x)
+            is_minimised = is_minimised | self._is_near_enough(gradient, residuals)
+            round_ends = self.is_running & (is_minimised | self._is_round_long())
+            if any_on_host(round_ends):
+                self._try_certificates(round_ends, residuals, noise_in_x)
+                self._give_up_if_idle(round_ends, residuals)
+                self._begin_round(round_ends & self.is_running, residuals)
+                gradient, _ = self._free_gradient()
+            self.is_running = self.is_running & (self.steps < self.settings.max_cycles)
+            if not any_on_host(self.is_running):
                 return self._solution()
-            exact = self._step(gradient)
+            is_minimised = self._take_newton_step(gradient)
 
-    def _first_point(self) -> Point:
-        """An entry that `z` puts beyond a bound is pinned there, however large its multiplier."""
-        lagrangian, form, start = self.lagrangian, self.presolved.form, self.settings.start
-        geometry, z = lagrangian.geometry, form.objective.z
-        y = z.new_zeros(len(z), lagrangian.height + lagrangian.curved.size)
-        y = y if start is None else (start * self._scales()).where(self.going, 0)
-        if geometry.linear:
-            u = x = z - self.certificate.transpose(y) if geometry.plain else z
-        else:
-            wish = geometry.start - self.certificate.transpose(y)
-            u = self._within_reach(wish)
-            x = geometry.point(u)
-            x = x.masked_fill((wish > geometry.limits(form.lower, form.upper)[1]), math.inf)
-        self.fixed = (form.lower == form.upper) | geometry.pinned
-        self.pinned = self.fixed | (x < form.lower) | (x > form.upper)
-        x = x.clamp(form.lower, form.upper).nan_to_num(0.0, 0.0, 0.0)
-        u = u.where(self.fixed | ~self.pinned, x if geometry.linear else geometry.lift(x))
-        lagrangian.anchor = torch.cat(
-            [y[:, : lagrangian.height], 0 * x, y[:, lagrangian.height :]], -1
-        )
-        self.softness = torch.full_like(lagrangian.anchor, _FIRST if start is None else _WARM)
-        lagrangian.epsilon = self.softness * self._gains(u, x)
-        return lagrangian.restarted(u, x)
+    def _begin_first_round(self) -> None:
+        lagrangian, guess = self.lagrangian, self.settings.start
+        scales = self.presolved.multiplier_scales()
+        y = scales.new_zeros(len(self.z), scales.shape[-1])
+        if guess is not None:
+            y = (guess * scales).where(self.is_running, 0)
+        u, x, self.is_fixed, self.is_pinned = start_from(lagrangian, y)
+        height = lagrangian.form.rows.height
+        lagrangian.multipliers = torch.cat([y[:, :height], torch.zeros_like(x), y[:, height:]], -1)
+        self.penalties = Penalties(lagrangian, self.settings.precision, is_warm=guess is not None)
+        lagrangian.epsilon = self.penalties.first(u, x)
+        self.point = lagrangian.at(u, x)
+        self.answer = self.last_x = x
+        self.last_norm = x.new_full(self.status.shape, math.inf)
 
-    def _within_reach(self, u: Tensor) -> Tensor:
-        """Logits may be too large to exponentiate, and a warm start may leave the domain."""
-        geometry, lagrangian = self.lagrangian.geometry, self.lagrangian
-        outside = geometry.outside(u)
-        if outside is not None:
-            return u.where(~outside, geometry.start)
-        bounds = torch.cat([lagrangian.low, lagrangian.high], -1).abs()
-        return u.minimum(_peak(bounds.masked_fill(bounds > 1e15, 0)).clamp(min=1).log())
+    def _free_gradient(self) -> tuple[Tensor, Tensor]:
+        """Unpins what it draws inward. Also returns how far its rounding could move each entry.
 
-    def _scales(self) -> Tensor:
-        """What the multipliers gained when the rows were made unit."""
-        return torch.nn.functional.pad(
-            self.presolved.norms, (0, self.lagrangian.curved.size), value=1
-        )
-
-    def _gains(self, u: Tensor, x: Tensor) -> Tensor:
-        """How far each constraint moves per unit of its multiplier."""
-        lagrangian, curved = self.lagrangian, self.lagrangian.curved
-        slope = lagrangian.geometry.slope(u).nan_to_num(0.0)
-        gains = torch.cat([lagrangian.rows.square().apply(slope), slope, curved.gain(slope)], -1)
-        if not lagrangian.geometry.linear:
-            # The slope grows with `x`, which may be far from the size that a constraint asks for.
-            values, seen = lagrangian.apply(x), curved.values(x)
-            nearer = lagrangian.high - values < values - lagrangian.low
-            wanted = torch.cat(
-                [
-                    torch.where(nearer, lagrangian.high, lagrangian.low),
-                    curved.largest(curved.project(seen)),
-                ],
-                -1,
-            )
-            ratio = (_peak(slope) / _peak(x)).nan_to_num(1.0, 1.0)
-            gains = gains + ratio * wanted.abs().nan_to_num(0.0, 0.0)
-        return gains.where(gains > 1e-200, 1)
-
-    def _gradient(self) -> tuple[Tensor, Tensor]:
-        """Without its noise, which in a large variable would drown the steps of a small one."""
-        point, form, noise = self.point, self.presolved.form, self.lagrangian.noise(self.point)
-        inward = torch.where(point.x == form.upper, point.gradient, -point.gradient) > noise
-        self.pinned = self.fixed | (self.pinned & ~inward)
-        significant = (point.gradient.abs() > noise) & ~self.pinned & self.going
-        return point.gradient.where(significant, 0), noise
-
-    def _residuals(self, noise: Tensor) -> Residuals:
-        lagrangian, (_, x, _, _, w, y, _) = self.lagrangian, self.point
-        curved, height, intervals = lagrangian.curved, lagrangian.height, lagrangian.intervals
-        on_bounds, form = y[:, height:intervals], self.presolved.form
-        bound = torch.where(
-            on_bounds > 0,
-            form.upper,
-            torch.where(on_bounds < 0, form.lower, x.clamp(form.lower, form.upper)),
-        )
-        miss, terms = self.certificate.row_residuals(x, y[:, :height])
-        normals = lagrangian.epsilon[:, intervals:] * y[:, intervals:]
-        miss = torch.cat(
-            [miss, (x - bound).abs(), curved.largest(curved.values(x) - (w - normals))], -1
-        )
-        terms = torch.cat([terms, x.abs() + bound.abs(), curved.terms(x)], -1)
-        dust = (x.abs() <= 4 * noise * lagrangian.slope(self.point)) & ~self.pinned
-        if not any_on_host(dust & (x != 0)):
-            return Residuals(miss * (terms > 0), terms)
-        solid = x.masked_fill(dust, 0)
-        rest = [self.certificate.row_residuals(solid, y[:, :height])[1], solid.abs() + bound.abs()]
-        return Residuals(miss * (torch.cat([*rest, curved.terms(solid)], -1) > 0), terms)
-
-    def _is_near_enough(self, gradient: Tensor, residuals: Residuals, residual: Tensor) -> Tensor:
-        """A round's minimiser need be no more exact than its multipliers, in any unit."""
-        drift = (gradient * self.lagrangian.slope(self.point)).abs()
-        near = (_peak(drift) <= 0.1 * residual) & (residual > 0)
-        if any_on_host(near):
-            miss, terms = map(self.lagrangian.stored, residuals)
-            share = _peak(
-                torch.nn.functional.pad((miss / terms).nan_to_num(0.0), (0, 1), value=1e-6)
-            )
-            local = self.point.x.abs() + self.certificate.abs_transpose(terms.nan_to_num(0.0, 0.0))
-            near = near & (drift <= 0.1 * share * local).all(-1, keepdim=True)
-        return near | (_peak(gradient) == 0)
-
-    def _end_round(
-        self, settled: Tensor, residuals: Residuals, residual: Tensor, noise: Tensor
-    ) -> None:
-        """Test for the end, then update the multipliers and the penalties."""
-        lagrangian, settings, point = self.lagrangian, self.settings, self.point
-        tolerable = residuals.miss <= 0.5 * settings.slack * residuals.terms
-        all_tolerable, stalled = tolerable.all(-1, keepdim=True), residual >= 0.5 * self.last
-        rest = 1e-3 * settings.tol * point.x.abs() + 100 * noise * lagrangian.slope(point)
-        at_rest = ((point.x - self.before).abs() <= rest).all(-1, keepdim=True)
-        self._prove_empty(settled & stalled & ~all_tolerable)
-        # Rows that rounding made inconsistent leave a residual. At a narrow angle x creeps on too.
-        rounded = (
-            stalled
-            & (self.status == Status.MAX_CYCLES)
-            & (residuals.miss <= settings.slack * residuals.terms).all(-1, keepdim=True)
-            & at_rest
-            & (self.idle >= 2)
-            & (self.softness.amin(-1, True) <= 1.5 * _STIFF)
-        )
-        close = residuals.miss <= settings.strict * residuals.terms
-        rounded = rounded & close[:, lagrangian.intervals :].all(-1, keepdim=True)
-        self._accept(settled & ((residual == 0) | rounded))
-        laboured = (self.age >= _LONGEST_ROUND) & stalled
-        waste = torch.where(laboured, 6, torch.where(all_tolerable & at_rest, 4, 1))
-        self.idle = self.idle + waste * (settled & (laboured | ~(residual < 0.9 * self.last)))
-        self.going = (self.status == Status.MAX_CYCLES) & (self.idle < _PATIENCE)
-
-        renew = settled & self.going
-        slow = renew & (residual > 0.05 * self.last) & (self.age < _LONGEST_ROUND)
-        creeping = all_tolerable & ~at_rest & (self.idle >= 2)
-        # An inconsistency moves to the constraints that can bear it, if those stay the softest.
-        bearing = tolerable & (residuals.miss > _TARGET * residuals.terms) & ~creeping
-        wanted = ~bearing | (self.softness > 0.1 * settings.precision)
-        shrinks = (slow & wanted) | (renew & (self.softness > 1.5 * _STIFF))
-        softness = torch.where(
-            shrinks, self.softness / torch.where(stalled, 100, 10), self.softness
-        )
-        gains = self._gains(point.u, point.x)
-        self.softness = softness.maximum(self._least_softness(residuals, gains, slow))
-        lagrangian.epsilon = torch.where(renew, self.softness * gains, lagrangian.epsilon)
-        lagrangian.anchor = torch.where(renew, point.y, lagrangian.anchor)
-        rounding = 4 * EPS * residuals.terms[:, : lagrangian.intervals]
-        self.point = point.unless(renew, lagrangian.restarted(point.u, point.x, rounding))
-        self.last, self.before = residual.where(renew, self.last), point.x.where(renew, self.before)
-        self.age = self.age * ~renew
-
-    def _least_softness(self, residuals: Residuals, gains: Tensor, slow: Tensor) -> Tensor:
-        """A curved set's normal is known only to the rounding of its point, over ε.
-
-        So it gets a stiff penalty only while a mild one makes too little progress.
+        That rounding is left out, since in a large variable it would drown a small one's steps.
         """
-        first, curved = self.lagrangian.intervals, self.lagrangian.curved
-        miss, terms, gains, y, now = (
-            each[:, first:] for each in (*residuals, gains, self.point.y, self.softness)
-        )
-        distance = (gains * curved.largest(y) / terms).nan_to_num(0.0, 0.0)
-        mild, stiffest = 1 / (1 / _USUAL + 100 * distance), 1e-12 / (1 + distance)
-        least = torch.where(
-            miss <= 10 * _TARGET * terms, mild, torch.where(slow, stiffest, mild.minimum(now))
-        )
-        return torch.nn.functional.pad(least, (first, 0))
+        point = self.point
+        noise = self.lagrangian.gradient_noise(point)
+        inward = torch.where(point.x == self.presolved.form.upper, point.gradient, -point.gradient)
+        self.is_pinned = self.is_fixed | (self.is_pinned & ~(inward > noise))
+        counts = (point.gradient.abs() > noise) & ~self.is_pinned & self.is_running
+        return point.gradient.where(counts, 0), noise * self.lagrangian.slope(point.u)
 
-    def _on_its_face(self) -> Tensor:
-        form, y = (
-            self.presolved.form,
-            self.point.y[:, self.lagrangian.height : self.lagrangian.intervals],
-        )
-        return torch.where(y > 0, form.upper, torch.where(y < 0, form.lower, self.point.x))
+    def _residuals(self, noise_in_x: Tensor) -> Residuals:
+        is_noise = (self.point.x.abs() <= _NOISE_OF_ZERO * noise_in_x) & ~self.is_pinned
+        return residuals_at(self.lagrangian, self.point, is_noise)
 
-    def _accept(self, candidates: Tensor) -> None:
-        if any_on_host(candidates):
-            y = self.lagrangian.stored(self.point.y)
-            x, optimal = self.certificate.check(self._on_its_face(), y, self.settings.slack)
-            accepted = candidates & optimal[:, None]
-            self.answer = x.where(accepted, self.answer)
-            self.status = self.status.masked_fill(accepted, Status.CONVERGED)
+    def _is_near_enough(self, gradient: Tensor, residuals: Residuals) -> Tensor:
+        error_in_x = peak(gradient * self.lagrangian.slope(self.point.u))
+        is_near = (error_in_x <= _INNER_TOLERANCE * residuals.norm) & (residuals.norm > 0)
+        return is_near | (peak(gradient) == 0)
 
-    def _prove_empty(self, candidates: Tensor) -> None:
-        if any_on_host(candidates):
-            ray, bounds = (
-                self.lagrangian.stored(self.point.y - self.lagrangian.anchor),
-                self.presolved[2:4],
+    def _is_round_long(self) -> Tensor:
+        return self.steps_in_round >= _LONGEST_ROUND
+
+    def _is_stalled(self, residuals: Residuals) -> Tensor:
+        return residuals.norm >= _STALLED * self.last_norm
+
+    def _try_certificates(self, round_ends: Tensor, residuals: Residuals, noise: Tensor) -> None:
+        is_stalled = self._is_stalled(residuals)
+        is_violated = ~everywhere(residuals.within(self.settings.slack / 2))
+        if any_on_host(may_be_empty := round_ends & is_stalled & is_violated):
+            self._grant(Status.INFEASIBLE, may_be_empty & self._proves_empty())
+        is_final = (residuals.norm == 0) | (is_stalled & self._has_settled(residuals, noise))
+        if any_on_host(may_be_optimal := round_ends & self.is_running & is_final):
+            candidate, is_optimal = certify(
+                self.certificate, self._candidate(), self.settings.slack
             )
-            empty = proves_empty(
-                self.certificate, self.point.x, ray, *bounds, self.settings.precision
-            )
-            self.status = self.status.masked_fill(candidates & empty[:, None], Status.INFEASIBLE)
+            is_accepted = may_be_optimal & is_optimal[:, None]
+            self.answer = candidate.x.where(is_accepted, self.answer)
+            self._grant(Status.CONVERGED, is_accepted)
 
-    def _step(self, gradient: Tensor) -> Tensor:
-        """Take a Newton step. Returns where another would gain nothing."""
+    def _proves_empty(self) -> Tensor:
+        """If the sets are empty, the multipliers' change in a round tends to a Farkas ray."""
+        ray = self.lagrangian.without_bounds(self.point.y - self.lagrangian.multipliers)
+        box = self.presolved.lower, self.presolved.upper
+        is_empty = proves_empty(self.certificate, self.point.x, ray, *box, self.settings.precision)
+        return is_empty[:, None]
+
+    def _has_settled(self, residuals: Residuals, noise_in_x: Tensor) -> Tensor:
+        """Whether what is left is an inconsistency that the rounding of the data made.
+
+        Between rows at a narrow angle the residual is as small, but there `x` creeps on.
+        """
+        settings, x = self.settings, self.point.x
+        rest = _AT_REST * settings.tol * x.abs() + _NOISE_AT_REST * noise_in_x
+        is_at_rest = everywhere((x - self.last_x).abs() <= rest)
+        is_tolerable = everywhere(residuals.within(settings.slack))
+        curved_hold = everywhere(residuals.within(settings.strict)[:, self.lagrangian.of_curved])
+        has_tried = (self.idle_rounds >= _IDLE_BEFORE_SETTLING) & self.penalties.are_stiff()
+        return is_at_rest & is_tolerable & curved_hold & has_tried
+
+    def _give_up_if_idle(self, round_ends: Tensor, residuals: Residuals) -> None:
+        is_idle = ~(residuals.norm < _IDLE * self.last_norm)
+        was_in_vain = self._is_round_long() & self._is_stalled(residuals)
+        wasted = torch.where(was_in_vain, _IDLE_PER_LONG_ROUND, is_idle)
+        self.idle_rounds = self.idle_rounds + wasted * round_ends
+        self.is_running = self.is_running & (self.idle_rounds < _MOST_IDLE_ROUNDS)
+
+    def _begin_round(self, begins: Tensor, residuals: Residuals) -> None:
+        lagrangian, point = self.lagrangian, self.point
+        # Stiffer penalties would only make a long round longer.
+        is_slow = begins & (residuals.norm > _SLOW * self.last_norm) & ~self._is_round_long()
+        epsilon = self.penalties.next(point, residuals, self.settings.slack / 2, begins, is_slow)
+        lagrangian.epsilon = epsilon.where(begins, lagrangian.epsilon)
+        lagrangian.multipliers = point.y.where(begins, lagrangian.multipliers)
+        self.point = point.unless(begins, lagrangian.at(point.u, point.x))
+        self.last_norm = residuals.norm.where(begins, self.last_norm)
+        self.last_x = point.x.where(begins, self.last_x)
+        self.steps_in_round = self.steps_in_round * ~begins
+
+    def _take_newton_step(self, gradient: Tensor) -> Tensor:
+        """Returns where another would gain nothing."""
         lagrangian, before = self.lagrangian, self.point
-        step = lagrangian.newton_step(before, gradient, ~self.pinned & self.going)
-        if self.problem.objective.linear is not None:
-            endless = self.going & proves_unbounded(self.certificate, before.x, step.dx)[:, None]
-            self.status, self.going = (
-                self.status.masked_fill(endless, Status.UNBOUNDED),
-                self.going & ~endless,
-            )
-        usable = self.going & _peak(step.du).isfinite() & _peak(step.change).isfinite()
-        self.point, length, trials = search(lagrangian, before, gradient, step, usable)
-        self.cycles, self.age = self.cycles + self.going, self.age + (trials / 3).clamp(min=1)
-        same_piece = (lagrangian.active(before) == lagrangian.active(self.point)).all(
-            -1, keepdim=True
-        )
-        is_quadratic = lagrangian.geometry.linear and not lagrangian.curved.size
-        still = ((self.point.x - before.x).abs() <= 4 * EPS * before.x.abs()).all(-1, keepdim=True)
-        return (
-            (length == 0)
-            | (still & same_piece & (trials > 8))
-            | (same_piece & (length == 1) & is_quadratic)
-        )
+        step = lagrangian.newton_step(before, gradient, ~self.is_pinned & self.is_running)
+        if lagrangian.form.objective.linear is not None:
+            is_ray = proves_unbounded(self.certificate, before.x, step.dx)[:, None]
+            self._grant(Status.UNBOUNDED, self.is_running & is_ray)
+        is_finite = peak(step.du).isfinite() & peak(step.change).isfinite()
+        self.point, length = search(lagrangian, before, gradient, step, self.is_running & is_finite)
+        self.steps = self.steps + self.is_running
+        self.steps_in_round = self.steps_in_round + 1
+        if lagrangian.curved.size or not lagrangian.geometry.linear:
+            return length == 0
+        # It is piecewise quadratic, so a full step within one piece ends at the minimiser.
+        is_same_piece = everywhere(lagrangian.active(before) == lagrangian.active(self.point))
+        return (length == 0) | (is_same_piece & (length == 1))
+
+    def _grant(self, status: Status, is_earned: Tensor) -> None:
+        self.status = self.status.masked_fill(is_earned, status)
+        self.is_running = self.is_running & ~is_earned
+
+    def _candidate(self) -> Candidate:
+        lagrangian, y = self.lagrangian, self.point.y
+        signs = y[:, lagrangian.of_bounds], y[:, lagrangian.of_rows]
+        return Candidate(self.point.x, lagrangian.without_bounds(y), *signs)
 
     def _solution(self) -> Solution:
-        lagrangian, point, status, form = self.lagrangian, self.point, self.status, self.original
-        solved, height = status <= Status.MAX_CYCLES, lagrangian.height
-        x = self.answer.where(status == Status.CONVERGED, point.x.clamp(form.lower, form.upper))
+        point, form, status = self.point, self.presolved.form, self.status
+        last = point.x.clamp(self.given_form.lower, self.given_form.upper)
+        x = self.answer.where(status == Status.CONVERGED, last)
         x = x.where(x.isfinite(), point.x).masked_fill(status == Status.NOT_FINITE, math.nan)
-        y = point.y.where(solved & point.y.isfinite(), 0)
-        equal = (lagrangian.low == lagrangian.high)[:, :height] & solved
-        active_rows = torch.where(y[:, :height] == 0, equal, y[:, :height].sign()).to(torch.int8)
-        upper = torch.where(self.fixed, point.gradient < 0, point.x == self.presolved.form.upper)
-        on_bounds = torch.where(
-            self.pinned & solved, 2 * upper - 1, y[:, height : lagrangian.intervals]
-        )
-        shape, dtype = self.problem.z.shape, self.problem.z.dtype
-        return Solution(
-            x.to(dtype).view(shape),
-            (lagrangian.stored(y) / self._scales()).nan_to_num(0.0).to(dtype),
-            torch.nn.functional.pad(active_rows, (0, lagrangian.curved.size)),
-            encode(on_bounds).view(shape),
-            status[:, 0].clone(),
-            self.cycles[:, 0].clamp(min=1),
-        )
-
-
-def _peak(values: Tensor) -> Tensor:
-    return values.abs().amax(-1, keepdim=True)
+        y, bound_signs, row_signs = (t.nan_to_num(0.0, 0.0, 0.0) for t in self._candidate()[1:])
+        y = (y / self.presolved.multiplier_scales()).nan_to_num(0.0)
+        is_at_upper = torch.where(self.is_fixed, point.gradient < 0, point.x == form.upper)
+        bound_signs = torch.where(self.is_pinned, 2 * is_at_upper - 1, bound_signs)
+        candidate = Candidate(x, y, bound_signs, row_signs)
+        steps = self.steps[:, 0].clamp(min=1)
+        return as_solution(form, candidate, status[:, 0].clone(), steps, self.z)
