@@ -100,8 +100,7 @@ def test_dense_rows_under_huge_logits_are_nearly_a_linear_program(dtype):
         assert best - 3.1 <= point @ logits <= best + 0.1
 
 
-def test_an_empty_set_under_kl_is_proved_without_clarabel(monkeypatch):
-    monkeypatch.setattr(interior, "guess", None)
+def test_an_empty_set_under_kl_is_soon_handed_over_and_proved(monkeypatch):
     steps, solve = [], Entropy.solve
     monkeypatch.setattr(Entropy, "solve", lambda *a: steps.append(f := solve(*a)) or f)
     A = random(10, 40)

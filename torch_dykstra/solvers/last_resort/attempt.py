@@ -1,4 +1,4 @@
-"""One attempt at some samples: pose them, ask Clarabel, polish its point, and judge that."""
+"""One attempt at some samples: pose them, ask Clarabel, polish its point, and grade that."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ...certificates.presolve import presolve
+from ...certificates.presolve import Presolved, presolve
 from ...model.mirror import geometry_of
 from ...model.problem import QUADRATIC, Constraint, Interval, Objective, Problem
 from ...model.solution import Settings, Solution
@@ -15,14 +15,14 @@ from ...runtime.storage import array
 from ..conic.lifting import Lifting
 from . import interior
 from .grading import Grader, Translation
-from .polish import polish, polish_ray
+from .polish import polish
 from .program import Program, program_of, with_entropy
-from .units import capped, units_of
+from .units import Units, capped, units_of
 
 _MOST_ITERATIONS = 100
 """Clarabel needs 10 to 50. After that it only creeps."""
 _MOST_STEPS, _MOST_STEPS_UNDER_KL = 12, 60
-"""Of the polish. Under KL it must also find the face of the entries that Clarabel sees as 0."""
+"""Of the polish. Under KL it must also settle the entries that Clarabel sees as 0."""
 _DEAREST_POLISH = 4e9
 """Operations in one of Clarabel's factorisations. A pivoted one takes about ten times as many."""
 _WIDENING = 1.5
@@ -31,74 +31,84 @@ _ROUGH = 100
 """So many times that widening is enough whatever the size of `x`, which a first solve must find."""
 
 
+class Prepared(NamedTuple):
+    """What every attempt at the same samples shares."""
+
+    problem: Problem
+    form: StandardForm
+    presolved: Presolved
+
+
 class Posing(NamedTuple):
-    """How the problem is put to Clarabel. The verdict is always on the caller's own."""
+    """How the problem is put to Clarabel. The certificates always judge the caller's own."""
 
     tolerance: float = 1e-10
     """Two iterations beyond Clarabel's default, which make the active set far plainer."""
     regularisation: float = 1e-8
     in_own_units: bool = False
     """Even where the caller's are moderate. On hard programs the caller's mostly do better."""
-    is_capped: bool = False
+    is_capped: bool = True
     is_widened: bool = False
 
 
-@np.errstate(all="ignore")
-def attempt(problem: Problem, form: StandardForm, settings: Settings, posing: Posing) -> Solution:
-    presolved = presolve(form, settings.slack)
-    tightened = form._replace(lower=presolved.form.lower, upper=presolved.form.upper)
-    posed = _with_bounds_of(tightened, problem)
-    lifting = Lifting(posed)
-    lifted = lifting.load(posed)
-    z = lifting.padded(array(posed.z.flatten(1).double()))
-    given, picker = program_of(lifting, lifted.programs, z, settings.slack, posing.is_widened)
-    if problem.objective.kind != QUADRATIC:
-        logits = array(geometry_of(form.objective).start)
-        given = with_entropy(given, logits, array(presolved.upper == 0))
-    steps = min(_polish_budget(given), settings.max_cycles)
-    iterations = min(_MOST_ITERATIONS, settings.max_cycles)
-    effort = interior.Effort(posing.tolerance, iterations, posing.regularisation)
+def prepare(problem: Problem, form: StandardForm, settings: Settings) -> Prepared:
+    return Prepared(problem, form, presolve(form, settings.slack))
 
-    units = units_of(given)
-    program = units.of_program(given)
+
+@np.errstate(all="ignore")
+def attempt(prepared: Prepared, settings: Settings, posing: Posing) -> Solution:
+    iterations = min(_MOST_ITERATIONS, settings.max_cycles)
+    options = interior.Options(posing.tolerance, iterations, posing.regularisation)
+    program, translation = _translated(prepared, settings, as_slabs=posing.is_widened)
+    steps = min(_polish_budget(program), settings.max_cycles)
     if posing.is_capped:
         program = capped(program)
     if posing.is_widened:
-        is_box = abs(picker[:, : lifting.unknowns]).sum(1) > 0
-        program = _widened(program, _WIDENING * settings.precision * ~is_box, effort)
+        widening = _WIDENING * settings.precision * ~translation.is_bound()
+        program = _widened(program, widening, options)
     if posing.in_own_units:
-        guess = interior.guess(program, effort)
+        guess = interior.guess(program, options)
     else:
-        back = units.undone(program.cones)
-        guess = interior.guess(back.of_program(program), effort)
-        guess = guess._replace(point=back.inverse().of_point(guess.point))
+        guess = _guess_in_units(translation.units.undone(program.cones), program, options)
 
-    translation = Translation(lifting, lifted.factors, picker, units)
-    grader = Grader(problem.z, presolved, translation, settings)
-    is_ray = guess.is_empty | guess.is_unbounded
-    polished = polish(program, guess.point, ~is_ray, steps)
+    grader = Grader(prepared.problem.z, prepared.presolved, translation, settings)
+    polished = polish(program, guess.point, ~guess.is_ray, steps)
     grader.as_answer(polished)
-    # A ray does not show how large x, and so its rounding, would be. A widened solve does.
-    margin = settings.precision * (1 if posing.is_widened else _ROUGH)
-    if is_ray.any():
-        grader.as_ray(guess.point, margin)
-    if (is_ray & grader.open()).any():
-        grader.as_ray(polish_ray(program, guess, steps), margin)
-    if (is_mistaken := is_ray & grader.open()).any():  # as it is by rows that are nearly parallel
-        grader.as_answer(polish(program, guess.point, is_mistaken, steps))
+    if grader.open().any():  # Whatever Clarabel says, since it may break down along a ray.
+        # A ray does not show how large x, and so its rounding, would be. A widened solve does.
+        grader.as_ray(guess.point, settings.precision * (1 if posing.is_widened else _ROUGH))
+    if (is_no_ray := guess.is_ray & grader.open()).any():  # as between nearly parallel rows
+        grader.as_answer(polish(program, guess.point, is_no_ray, steps))
     for point in (guess.point, polished):
         if grader.open().any():
             grader.as_rough_answer(point)
-    if grader.open().any():  # Clarabel may have broken down on its way along a ray.
-        grader.as_ray(guess.point, margin)
+    if grader.open().any():
         grader.as_last_iterate(guess.point)
     return grader.solution(guess.iterations)
 
 
-def _with_bounds_of(form: StandardForm, problem: Problem) -> Problem:
-    """Under KL its objective only holds a place."""
+def _translated(
+    prepared: Prepared, settings: Settings, as_slabs: bool
+) -> tuple[Program, Translation]:
+    """The program in its own units, and the way back."""
+    problem = _with_presolved_box(prepared)
+    lifting = Lifting(problem)
+    lifted = lifting.load(problem)
+    z = lifting.padded(array(problem.z.flatten(1).double()))
+    program, picker = program_of(lifting, lifted.programs, z, settings.slack, as_slabs)
+    if prepared.problem.objective.kind != QUADRATIC:
+        logits = array(geometry_of(prepared.form.objective).start)
+        program = with_entropy(program, logits, array(prepared.presolved.upper == 0))
+    units = units_of(program)
+    return units.of_program(program), Translation(lifting, lifted.factors, picker, units)
+
+
+def _with_presolved_box(prepared: Prepared) -> Problem:
+    """Its rows are the form's. Under KL its objective only holds a place."""
+    problem, form, presolved = prepared
     z, axes = problem.z, problem.axes
-    box = Interval(*(each.view(-1, *z.shape[1:]) for each in (form.lower, form.upper)))
+    ends = presolved.form.lower, presolved.form.upper
+    box = Interval(*(each.view(-1, *z.shape[1:]) for each in ends))
     rows = form.rows._replace(axis=-axes, span=axes)
     blocks = [Constraint(Interval(form.row_lower, form.row_upper), rows)] * bool(rows.height)
     is_quadratic = problem.objective.kind == QUADRATIC
@@ -112,8 +122,14 @@ def _polish_budget(program: Program) -> int:
     return _MOST_STEPS_UNDER_KL if program.entropy.any() else _MOST_STEPS
 
 
-def _widened(program: Program, room: ndarray, effort: interior.Effort) -> Program:
-    rough = program.widened(np.ones(program.q.shape), _ROUGH * room)
-    sizes = abs(interior.guess(rough, effort).point.x)
-    # An entry that only the rough widening moved from 0 must earn its rows no room.
-    return program.widened(sizes * (sizes > 10 * _ROUGH * room.max(initial=0)), room)
+def _guess_in_units(units: Units, program: Program, options: interior.Options) -> interior.Guess:
+    guess = interior.guess(units.of_program(program), options)
+    return guess._replace(point=units.inverse().of_point(guess.point))
+
+
+def _widened(program: Program, widening: ndarray, options: interior.Options) -> Program:
+    rough = program.widened(np.ones(program.q.shape), _ROUGH * widening)
+    sizes = abs(interior.guess(rough, options).point.x)
+    # An entry that only the rough widening moved from 0 must earn its rows no widening.
+    is_real = sizes > 10 * _ROUGH * widening.max(initial=0)
+    return program.widened(sizes * is_real, widening)

@@ -39,7 +39,8 @@ def assembled(parts: list[Entries], shape: tuple[int, int]) -> sparse.csr_array:
 
 def block_diagonal(parts: list[Entries], shape: tuple[int, int]) -> sparse.csr_array:
     """The values have a batch axis. The rows, the columns and the shape are those of one block."""
-    (height, width), count = shape, len(parts[0][0])
+    height, width = shape
+    count = len(parts[0][0])
     sample = np.arange(count, dtype=np.int64)[:, None]
     shifted = [(values, i + height * sample, j + width * sample) for values, i, j in parts]
     return assembled(shifted, (count * height, count * width))

@@ -10,13 +10,14 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
+from ...certificates.acceptance import SMALLEST
 from .blocks import peak, rows_of, times
 from .program import Program
 
 _NEVER = 1e30
 """The logarithmic slack of a row that nothing can break."""
 _TINY = 1e-4
-"""Of the largest entry."""
+"""Of the largest entry: below this, Clarabel leaves an entry few digits."""
 
 
 class Rows(NamedTuple):
@@ -31,42 +32,48 @@ class Conditions:
     """`v` is `x`, with logarithms in place of the entries that are under the entropy."""
 
     def __init__(self, program: Program) -> None:
-        P, _, entropy, A, _, cones = self.program = program
-        self.sizes, self.curvatures, self.transposed = abs(A), abs(P), A.T
-        self.transposed_sizes, self.is_logarithm = self.sizes.T, entropy > 0
-        self.is_balance = times(self.sizes, 1.0 * self.is_logarithm) > 0
-        self.is_balance &= times(self.sizes, 1.0 * ~self.is_logarithm) == 0
-        self.is_balance[:, cones.linear :] = False
+        self.program = program
+        self.abs_P, self.abs_A = abs(program.P), abs(program.A)
+        self.At, self.abs_At = program.A.T, self.abs_A.T
+        self.is_logarithm = program.entropy > 0
+        self.is_balance = times(self.abs_A, 1.0 * self.is_logarithm) > 0
+        self.is_balance &= times(self.abs_A, 1.0 * ~self.is_logarithm) == 0
+        self.is_balance[:, program.cones.linear :] = False
 
     def v(self, x: ndarray, y: ndarray) -> ndarray:
         """Clarabel stops far short of a tiny entry's logarithm, which the multipliers give."""
         if not self.is_logarithm.any():
             return x
-        _, q, entropy, *_ = self.program
-        seen, wished = np.log(x.clip(min=1e-300)), -(q + times(self.transposed, y)) / entropy
-        is_tiny = x < _TINY * peak(x)
-        return np.where(self.is_logarithm, np.where(is_tiny, np.fmin(seen, wished), seen), x)
+        logarithm = np.log(x.clip(min=SMALLEST))
+        stationary = -(self.program.q + times(self.At, y)) / self.program.entropy
+        logarithm = np.where(x < _TINY * peak(x), np.fmin(logarithm, stationary), logarithm)
+        return np.where(self.is_logarithm, logarithm, x)
 
     def x(self, v: ndarray) -> ndarray:
         return np.where(self.is_logarithm, np.exp(v), v) if self.is_logarithm.any() else v
 
-    def force(self, v: ndarray, y: ndarray) -> tuple[ndarray, ndarray]:
+    def stationarity(self, v: ndarray, y: ndarray) -> tuple[ndarray, ndarray]:
         """The Lagrangian's gradient, and the size of its terms."""
         P, q, entropy, _, _, cones = self.program
-        force = times(P, v) + q + entropy * v + times(self.transposed, y)
-        terms = times(self.curvatures, abs(v)) + abs(q) + entropy * (1 + abs(v))
-        return force, terms + times(self.transposed_sizes, cones.largest(abs(y)))
+        gradient = times(P, v) + q + entropy * v + times(self.At, y)
+        terms = times(self.abs_P, abs(v)) + abs(q) + entropy * (1 + abs(v))
+        return gradient, terms + times(self.abs_At, cones.largest(abs(y)))
 
     def rows(self, v: ndarray) -> Rows:
-        A, b, x = self.program.A, self.program.b, self.x(v)
-        slack, terms = b - times(A, x), times(self.sizes, abs(x)) + abs(b)
+        A, b = self.program.A, self.program.b
+        x = self.x(v)
+        slack = b - times(A, x)
+        terms = times(self.abs_A, abs(x)) + abs(b)
         if not self.is_logarithm.any():
             return Rows(slack, terms, A)
-        (rising, up), (falling, down) = self._logarithm(v, 1), self._logarithm(v, -1)
+        positive, positive_shares = self._logarithm(v, 1)
+        negative, negative_shares = self._logarithm(v, -1)
         plain = A.data * np.where(self.is_logarithm, x, 1).flat[A.indices]
-        slopes = np.where(self.is_balance.flat[rows_of(A)], up - down, plain)
+        slopes = np.where(
+            self.is_balance.flat[rows_of(A)], positive_shares - negative_shares, plain
+        )
         jacobian = sparse.csr_array((slopes, A.indices, A.indptr), A.shape)
-        slack = np.where(self.is_balance, (falling - rising).clip(-_NEVER, _NEVER), slack)
+        slack = np.where(self.is_balance, (negative - positive).clip(-_NEVER, _NEVER), slack)
         terms = np.where(self.is_balance, 1 + times(abs(jacobian), abs(v)), terms)
         return Rows(slack, terms, jacobian)
 

@@ -40,16 +40,16 @@ class Cones(NamedTuple):
         sizes = [1] * self.linear + self.sizes()
         if len(sizes) == self.linear:
             return values
-        return np.maximum.reduceat(values, np.cumsum([0, *sizes[:-1]], dtype=np.int64), 1).repeat(
-            sizes, 1
-        )
+        starts = np.cumsum([0, *sizes[:-1]], dtype=np.int64)
+        return np.maximum.reduceat(values, starts, 1).repeat(sizes, 1)
 
     def balanced(self, sizes: ndarray) -> ndarray:
         """A unit for each row, that keeps every cone whole: for a matrix, a congruence `D M D`."""
         units = self.largest(sizes).copy()
         for order, length, rows in _runs(self):
             if order:
-                (i, j, _), members = triangle(order), sizes[:, rows].reshape(-1, length)
+                i, j, _ = triangle(order)
+                members = sizes[:, rows].reshape(-1, length)
                 diagonal, most = members[:, i == j], members.max(1, keepdims=True)
                 roots = power_of_two(np.sqrt(np.where(diagonal > 0, diagonal, most)))
                 units[:, rows] = (roots[:, i] * roots[:, j]).reshape(len(sizes), -1)
@@ -84,7 +84,8 @@ def project_on_dual(cones: Cones, w: ndarray) -> ndarray:
     for order, length, rows in _runs(cones):
         members = w[:, rows].reshape(-1, length)
         if order:
-            (i, j, factors), (values, vectors) = triangle(order), _of_matrices(members, order)
+            i, j, factors = triangle(order)
+            values, vectors = _of_matrices(members, order)
             matrices = (vectors * values.clip(min=0)[:, None]) @ vectors.swapaxes(1, 2)
             nearest = matrices[:, i, j] * factors
         else:
@@ -96,7 +97,8 @@ def project_on_dual(cones: Cones, w: ndarray) -> ndarray:
 
 def jacobian(cones: Cones, w: ndarray) -> Jacobian:
     """Of `project_on_dual`."""
-    places, diagonal = np.arange(w.size, dtype=np.int64).reshape(w.shape), np.zeros(w.shape)
+    places = np.arange(w.size, dtype=np.int64).reshape(w.shape)
+    diagonal = np.zeros(w.shape)
     diagonal[:, : cones.linear] = w[:, : cones.linear] > 0
     diagonal[:, : cones.zero] = 1
     blocks, basis, weights = [(diagonal, places, places)], [], np.zeros(0)
@@ -118,7 +120,8 @@ def jacobian(cones: Cones, w: ndarray) -> Jacobian:
 
 def _runs(cones: Cones) -> Iterator[tuple[int, int, slice]]:
     """Neighbours of one kind: the order of a matrix or else 0, one's length, and all their rows."""
-    orders, end = [*[0] * len(cones.second_order), *cones.semidefinite], cones.linear
+    orders = [*[0] * len(cones.second_order), *cones.semidefinite]
+    end = cones.linear
     for (order, length), members in groupby(zip(orders, cones.sizes(), strict=True)):
         start, end = end, end + length * len(list(members))
         yield order, length, slice(start, end)
@@ -141,7 +144,8 @@ def _of_matrices(w: ndarray, order: int) -> tuple[ndarray, ndarray]:
 
 
 def _matrix_jacobians(w: ndarray, order: int) -> ndarray:
-    (i, j, factors), (values, vectors) = triangle(order), _of_matrices(w, order)
+    i, j, factors = triangle(order)
+    values, vectors = _of_matrices(w, order)
     left, right = vectors[:, i], vectors[:, j]
     pairs = left[..., i] * right[..., j] + left[..., j] * right[..., i]
     pairs *= np.outer(factors, factors) / 2

@@ -33,6 +33,10 @@ class Translation(NamedTuple):
     picker: sparse.csr_array
     units: Units
 
+    def is_bound(self) -> ndarray:
+        """Which of the program's rows are the box's."""
+        return abs(self.picker[:, : self.lifting.unknowns]).sum(1) > 0
+
 
 class Grader:
     """Each `as_` method tests the samples still open. Points are in the program's units."""
@@ -83,7 +87,8 @@ class Grader:
         self._grant(Status.MAX_CYCLES, self._fits_dtype(candidate), candidate)
 
     def solution(self, iterations: ndarray) -> Solution:
-        form, (x, y, bound_signs, row_signs) = self.presolved.form, self.best
+        form = self.presolved.form
+        x, y, bound_signs, row_signs = self.best
         # A fixed entry may have left the program's rows, so its multiplier there says nothing.
         gradient = self.certificate.geometry.gradient(x) + self.certificate.transpose(y)
         bound_signs = bound_signs.where(form.lower < form.upper, 2 * (gradient < 0) - 1)

@@ -18,9 +18,13 @@ from .program import SMALL, Point, Program
 
 _BLOCK_BYTES = 64
 """For each entry of a semidefinite matrix's dense block, in Clarabel's copies of it."""
+_RAY_TOLERANCE = 1e-15
+"""Our own proof needs a ray to about rounding, which takes a few more iterations."""
+_LONG = 1.0
+"""Seconds. Each solve counts as long, so that the calling thread only waits, and sees Ctrl-C."""
 
 
-class Effort(NamedTuple):
+class Options(NamedTuple):
     tolerance: float
     iterations: int
     regularisation: float
@@ -30,21 +34,20 @@ class Guess(NamedTuple):
     """What Clarabel says, which proves nothing."""
 
     point: Point
-    is_empty: ndarray
-    """Then `y` is a ray."""
-    is_unbounded: ndarray
-    """Then `x` is a ray."""
+    is_ray: ndarray
+    """Then `y` would show that the sets are empty, or `x` that there is no minimum."""
     iterations: ndarray
 
 
-def guess(program: Program, effort: Effort) -> Guess:
+def guess(program: Program, options: Options) -> Guess:
     """A sample that Clarabel cannot take gets NaN."""
-    (count, width), height = program.q.shape, program.b.shape[1]
+    count, width = program.q.shape
+    height = program.b.shape[1]
     x, y, s = (np.full((count, size), np.nan) for size in (width, height, height))
-    is_empty, is_unbounded = np.zeros((2, count), bool)
-    found = Guess(Point(x, y, s), is_empty, is_unbounded, np.zeros(count, np.int64))
+    found = Guess(Point(x, y, s), np.zeros(count, bool), np.zeros(count, np.int64))
     P, A = sparse.triu(program.P, format="csc"), program.A.tocsc()
-    settings, samples = _settings(effort), iter(range(count))
+    settings = _settings(options)
+    samples = iter(range(count))
 
     def solve(i: int, queue: ndarray) -> None:
         data = block(P, i, count), program.q[i], block(A, i, count), program.b[i]
@@ -53,9 +56,8 @@ def guess(program: Program, effort: Effort) -> Guess:
             solver.set_termination_callback(lambda _: stopped.py_func(queue))
         answer = solver.solve()
         x[i], y[i], s[i] = answer.x[:width], answer.z[:height], answer.s[:height]
-        status, found.iterations[i] = str(answer.status), answer.iterations
-        found.is_empty[i] = "PrimalInfeasible" in status
-        found.is_unbounded[i] = "DualInfeasible" in status
+        found.is_ray[i] = "Infeasible" in str(answer.status)
+        found.iterations[i] = answer.iterations
 
     def work(queue: ndarray) -> None:
         for i in takewhile(lambda _: not stopped.py_func(queue), samples):
@@ -66,8 +68,7 @@ def guess(program: Program, effort: Effort) -> Guess:
                 if type(error).__name__ != "PanicException":
                     raise
 
-    # Counted as long, so that the calling thread only waits, and sees Ctrl-C.
-    threads.run(work, count, 1.0)
+    threads.run(work, count, _LONG)
     return found
 
 
@@ -85,13 +86,14 @@ def operations(program: Program) -> float:
     return symbolic.cost(rows, columns, width + height).operations + float(np.sum(triangles**3)) / 3
 
 
-def _settings(effort: Effort) -> Any:
+def _settings(options: Options) -> Any:
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads, settings.max_iter = False, 1, effort.iterations
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = effort.tolerance
-    # Our own proof needs a ray to about rounding, which takes a few more iterations.
-    settings.tol_infeas_rel = 1e-15
-    settings.static_regularization_constant = effort.regularisation
+    settings.verbose = False
+    settings.max_threads = 1
+    settings.max_iter = options.iterations
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = options.tolerance
+    settings.tol_infeas_rel = _RAY_TOLERANCE
+    settings.static_regularization_constant = options.regularisation
     # With it, Clarabel calls SDPLIB's control1 solved at 18.06, where the optimum is 17.78.
     settings.chordal_decomposition_enable = False
     return settings
@@ -103,7 +105,8 @@ def _solver(
     kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
     kinds += map(clarabel.SecondOrderConeT, cones.second_order)
     kinds += map(clarabel.PSDTriangleConeT, cones.semidefinite)
-    (entries,), width = entropy.nonzero(), len(q)
+    width = len(q)
+    entries = np.flatnonzero(entropy)
     if not (count := len(entries)):
         return clarabel.DefaultSolver(P, q.tolist(), A, b.tolist(), kinds, settings)
     # x log x ≤ t just when (-t, x, 1) is in the exponential cone.

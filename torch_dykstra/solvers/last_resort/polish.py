@@ -11,21 +11,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...certificates.compiled import ROUNDING
+from ...certificates.tolerances import EXACT, ROUNDING
 from ...runtime.rounding import EPS
 from .blocks import peak, times
 from .conditions import Conditions
 from .cones import jacobian, project_on_dual
-from .interior import Guess
-from .newton_system import NewtonSystem, Weights
+from .newton_system import Damping, Linearisation, newton_step
 from .program import Point, Program
 
-_EXACT = 64 * EPS
-"""The residual to aim for, relative to each condition's own terms."""
 _NOISE = 1e-14
 """Of the largest value: what a step's rounding can leave of a zero."""
-_UNSEEN = 1e-7
-"""Of the largest value: what Clarabel can leave of a zero."""
+_SEEN = 1e-6
+"""Of the largest value: ten times what Clarabel can leave of a zero."""
+_LEAST_SCALE = 1e-3
+"""The program is in its own units, so a point that is far below 1 is only noise."""
 _PROXIMAL, _PROXIMAL_WITH_CONES = 1e-11, 1e-7
 """It makes the Newton matrix regular. Along a curved face, a long step would leave the face."""
 _DAMPING = 1e-3
@@ -34,18 +33,17 @@ _WIDEST, _WIDEST_FOR_SIGNS = 1e14, 1e9
 """Limits on `s / y`. Beyond the second, the rounding of one would outweigh the other."""
 _SLOW = 1e-2
 """A step that leaves more of the residual than this is too damped, by about as much."""
-_LEAST_SOFTNESS = 1e-20
-"""Rows at an angle θ are told apart once the damping is below θ²."""
-_PATIENCE = 3
-"""Steps on one face that gain nothing, before a sample is given up."""
-_LOST = 1e2
+_LEAST_DAMPING = 1e-20
+"""Of the first. Rows at an angle θ are told apart once the damping is below θ²."""
+_MOST_IDLE_STEPS = 3
+"""Steps with one active set that gain nothing, before a sample is given up."""
+_DIVERGED = 1e2
 """From a residual this many times the data, and the first step's, there is no way back."""
 
 
 class _Residuals(NamedTuple):
-    force: ndarray
-    miss: ndarray
-    """Of the complementarity conditions."""
+    stationarity: ndarray
+    complementarity: ndarray
     error: ndarray
     """For each sample, the worst on its own terms."""
     norm: ndarray
@@ -53,115 +51,111 @@ class _Residuals(NamedTuple):
 
 def polish(program: Program, start: Point, is_wanted: ndarray, steps: int) -> Point:
     """The best point that was reached. Its multipliers are exactly 0 on the slack constraints."""
-    is_wanted = is_wanted & np.isfinite(np.hstack(start[:2])).all(1)
-    if not (steps and is_wanted.any()):
+    is_running = is_wanted & np.isfinite(np.hstack([start.x, start.y])).all(1)
+    if not (steps and is_running.any()):
         return start
-    newton = _Newton(program, start, is_wanted)
-    newton.aim_at_complementarity()
-    best, progress = newton.point(), _Progress(program)
-    for count in range(steps):
-        has_settled = newton.choose_face()
+    newton, progress = _Newton(program, start), _Progress(program)
+    newton.step_to_complementarity(is_running)
+    best = newton.point()
+    for _ in range(steps):
+        is_same_active_set = newton.choose_active_set()
         residuals = newton.residuals()
-        is_better = newton.going & (residuals.error < progress.least_error)
+        is_better = is_running & (residuals.error < progress.least_error)
         for kept, found in zip(best, newton.point(), strict=True):
             kept[is_better] = found[is_better]
-        newton.going &= progress.goes_on(residuals, has_settled)
-        if not newton.going.any():
+        is_running &= progress.goes_on(residuals, is_same_active_set)
+        if not is_running.any():
             break
-        if count:  # From a good start, the first matrix serves for a second step.
-            newton.linearise_on_face(progress.softness[:, None])
-        newton.step(residuals.force, residuals.miss)
+        newton.step_on_active_set(residuals, progress.damping[:, None], is_running)
     return best
 
 
-def polish_ray(program: Program, guess: Guess, steps: int) -> Point:
-    """A ray of multipliers loses its small entries, and the rest move in proportion to size."""
-    (x, y, s), is_empty = guess.point, guess.is_empty[:, None]
-    ray = y / peak(y)
-    is_kept = program.cones.largest(abs(ray)) > _UNSEEN
-    # As if it were an interior point with a tiny gap, on which only the kept rows are active.
-    slack = np.where(is_kept, _UNSEEN / 100 / abs(ray), 1)
-    start = Point(x * ~is_empty, np.where(is_empty, ray * is_kept, y), np.where(is_empty, slack, s))
-    return polish(program.homogeneous(), start, guess.is_empty | guess.is_unbounded, steps)
-
-
 class _Progress:
-    """For each sample: whether to go on, and by how much to soften the damping."""
+    """For each sample: whether to go on, and what part of the first damping to keep."""
 
     def __init__(self, program: Program) -> None:
         count = len(program.q)
-        self.least_error, self.last_norm = np.full((2, count), np.inf)
-        self.idle, self.softness = np.zeros(count, np.int64), np.ones(count)
+        self.least_error = self.last_norm = np.full(count, np.inf)
+        self.idle_steps = np.zeros(count, np.int64)
+        self.damping = np.ones(count)
         # A logarithmic slack is as large as the logits.
         self.usual_norm = peak(program.q * (program.entropy > 0))[:, 0].clip(min=1)
 
-    def goes_on(self, residuals: _Residuals, has_settled: ndarray) -> ndarray:
-        """`has_settled` marks the samples whose active set is that of the last step."""
-        (_, _, error, norm), last = residuals, self.last_norm
+    def goes_on(self, residuals: _Residuals, is_same_active_set: ndarray) -> ndarray:
+        error, norm, last = residuals.error, residuals.norm, self.last_norm
         self.usual_norm = np.where(last == np.inf, np.fmax(self.usual_norm, norm), self.usual_norm)
         has_gained = (error < self.least_error / 2) | (norm < last / 2)
-        is_stuck = ~has_gained & (has_settled | (norm <= _EXACT))
-        self.least_error, self.last_norm = np.fmin(self.least_error, error), norm
+        is_stuck = ~has_gained & (is_same_active_set | (norm <= EXACT))
+        self.least_error = np.fmin(self.least_error, error)
+        self.last_norm = norm
 
-        # On the right face, slow steps that do no harm are the damping's fault.
-        is_damped = has_settled & (error > ROUNDING) & (norm >= _SLOW * last) & (norm <= 2 * last)
-        can_soften = is_damped & (self.softness > _LEAST_SOFTNESS)
-        self.softness *= np.where(is_damped, np.where(is_stuck, _SLOW**3, _SLOW), 1)
-        self.idle += is_stuck & ~can_soften
+        # With the right active set, slow steps that do no harm are the damping's fault.
+        is_slow = (error > ROUNDING) & (_SLOW * last <= norm) & (norm <= 2 * last)
+        is_too_damped = is_same_active_set & is_slow
+        self.idle_steps += is_stuck & ~(is_too_damped & (self.damping > _LEAST_DAMPING))
+        self.damping *= np.where(is_too_damped, np.where(is_stuck, _SLOW**3, _SLOW), 1)
 
-        is_done = self.least_error <= np.where(is_stuck, ROUNDING, _EXACT)
-        return ~is_done & (self.idle < _PATIENCE) & (norm < _LOST * self.usual_norm)
+        is_done = self.least_error <= np.where(is_stuck, ROUNDING, EXACT)
+        is_hopeful = (self.idle_steps < _MOST_IDLE_STEPS) & (norm < _DIVERGED * self.usual_norm)
+        return ~is_done & is_hopeful
 
 
 class _Newton:
     """All samples step together. `v` is `x`, or its logarithm under the entropy."""
 
-    def __init__(self, program: Program, start: Point, is_wanted: ndarray) -> None:
-        self.program, self.conditions = program, Conditions(program)
-        cones, is_balance, (x, self.y, s) = program.cones, self.conditions.is_balance, start
-        place = np.arange(s.shape[1], dtype=np.int64)
-        self.is_linear = place < cones.linear
-        self.is_signed = self.is_linear & (place >= cones.zero)
-        self.is_active = np.ones(s.shape, bool)
-        self.v = self.conditions.v(x, self.y)
-        self.going = is_wanted.copy()
-
-        # The program is in its own units, so a point that is far below 1 is only noise.
-        # A bound's multiplier may be a mask's, which says nothing of the others.
-        is_bound = self.is_linear & (np.diff(program.A.indptr) == 1).reshape(s.shape)
-        self.length, self.strength = (peak(v).clip(min=1e-3) for v in (x, self.y * ~is_bound))
-        self.unit = np.where(peak(program.entropy) > 0, 1.0, self.length / self.strength)
-        """Of `s / y`."""
-        # A balance has no ratio to go by if it is far from even, or if Clarabel sees it as 0.
+    def __init__(self, program: Program, start: Point) -> None:
+        self.program = program
+        self.conditions = Conditions(program)
+        self.v = self.conditions.v(start.x, start.y)
+        self.y = start.y
         self.rows = self.conditions.rows(self.v)
-        terms = times(self.conditions.sizes, abs(x)) + abs(program.b)
-        is_seen = (terms > 10 * _UNSEEN * self.length) & (abs(self.rows.slack) < 1)
-        self.has_ratio = self.is_signed & (~is_balance | is_seen)
-        slack = np.where(is_balance, 2 * s / terms, s)
-        ratio = np.where(self.has_ratio, np.nan_to_num(slack / self.y / self.unit), 1)
-        self.ratio = self.unit * ratio.clip(1 / _WIDEST, _WIDEST)
-        self.kappa = self.unit * ratio.clip(1 / _WIDEST_FOR_SIGNS, _WIDEST_FOR_SIGNS)
+        self.is_active = np.ones(start.y.shape, bool)
+        place = np.arange(start.y.shape[1], dtype=np.int64)
+        self.is_linear = place < program.cones.linear
+        self.is_inequality = self.is_linear & (place >= program.cones.zero)
         self.proximal = _PROXIMAL if self.is_linear.all() else _PROXIMAL_WITH_CONES
+        self._find_scales(start)
+        self._find_ratios(start)
+
+    def _find_scales(self, start: Point) -> None:
+        program = self.program
+        # A bound's multiplier may be a mask's, which says nothing of the others.
+        is_bound = self.is_linear & (np.diff(program.A.indptr) == 1).reshape(start.y.shape)
+        self.x_scale = peak(start.x).clip(min=_LEAST_SCALE)
+        self.y_scale = peak(start.y * ~is_bound).clip(min=_LEAST_SCALE)
+        self.ratio_unit = np.where(peak(program.entropy) > 0, 1.0, self.x_scale / self.y_scale)
+
+    def _find_ratios(self, start: Point) -> None:
+        """`s / y`. A balance has none if it is far from even, or if Clarabel sees it as 0."""
+        is_balance, unit = self.conditions.is_balance, self.ratio_unit
+        terms = times(self.conditions.abs_A, abs(start.x)) + abs(self.program.b)
+        is_seen = (terms > _SEEN * self.x_scale) & (abs(self.rows.slack) < 1)
+        self.has_ratio = self.is_inequality & (~is_balance | is_seen)
+        slack = np.where(is_balance, 2 * start.s / terms, start.s)
+        ratio = np.where(self.has_ratio, np.nan_to_num(slack / start.y / unit), 1)
+        self.ratio = unit * ratio.clip(1 / _WIDEST, _WIDEST)
+        self.kappa = unit * ratio.clip(1 / _WIDEST_FOR_SIGNS, _WIDEST_FOR_SIGNS)
 
     def point(self) -> Point:
         x = self.conditions.x(self.v).copy()
         return Point(x, self.y.copy(), self.program.b - times(self.program.A, x))
 
-    def aim_at_complementarity(self) -> None:
+    def step_to_complementarity(self, is_running: ndarray) -> None:
         self.shifted = np.where(self.has_ratio, 1, self.kappa * self.y - self.rows.slack)
-        self.nearest = project_on_dual(self.program.cones, self.shifted)
-        give = np.where(self.has_ratio, self.ratio, self.proximal * self.unit)
-        self._linearise(self.proximal / self.unit, np.zeros(give.shape), give)
-        miss = np.where(self.has_ratio, self.rows.slack, self.kappa * self.y - self.nearest)
-        self.step(self.conditions.force(self.v, self.y)[0], miss)
+        natural = self.kappa * self.y - project_on_dual(self.program.cones, self.shifted)
+        complementarity = np.where(self.has_ratio, self.rows.slack, natural)
+        stationarity, _ = self.conditions.stationarity(self.v, self.y)
+        dual = np.where(self.has_ratio, self.ratio, self.proximal * self.ratio_unit)
+        damping = Damping(self.proximal / self.ratio_unit, np.zeros(dual.shape), dual)
+        self._step(damping, stationarity, complementarity, is_running)
 
-    def choose_face(self) -> ndarray:
-        """Returns the samples whose active set has not changed."""
+    def choose_active_set(self) -> ndarray:
+        """Returns the samples in which it has not changed."""
         cones, before = self.program.cones, self.is_active
         self.rows = self.conditions.rows(self.v)
         self.shifted = self.kappa * self.y - self.rows.slack
-        self.nearest = project_on_dual(cones, self.shifted)
-        self.is_active = cones.largest(abs(self.nearest)) > 0
+        self.projected = project_on_dual(cones, self.shifted)
+        self.is_active = cones.largest(abs(self.projected)) > 0
         self.is_active[:, : cones.zero] = True
         self.y = np.where(self.is_active, self.y, 0)
         while self._clear_noise():
@@ -169,47 +163,60 @@ class _Newton:
         return (self.is_active == before).all(1)
 
     def residuals(self) -> _Residuals:
-        force, force_terms = self.conditions.force(self.v, self.y)
-        natural = self.kappa * self.y - self.nearest
-        miss = np.where(self.is_linear, self.is_active * self.rows.slack, natural)
+        stationarity, gradient_terms = self.conditions.stationarity(self.v, self.y)
+        natural = self.kappa * self.y - self.projected
+        complementarity = np.where(self.is_linear, self.is_active * self.rows.slack, natural)
         terms = self.rows.terms + ~self.is_linear * self.kappa * abs(self.y)
         terms = self.program.cones.largest(terms)
-        errors = [force / force_terms, self._broken(miss) / terms, self.is_signed & (self.y < 0)]
+        errors = [
+            stationarity / gradient_terms,
+            self._with_violations(complementarity) / terms,
+            self.is_inequality & (self.y < 0),
+        ]
         error = peak(np.nan_to_num(np.hstack(errors)))[:, 0]
         # The rounding of a large term would drown the step of a small one.
-        force[abs(force) < 2 * EPS * force_terms] = 0
-        miss[abs(miss) < 2 * EPS * terms] = 0
-        norm = np.maximum(peak(force) / self.strength, peak(miss) / self.length)[:, 0]
-        return _Residuals(force, miss, np.where(np.isfinite(norm + error), error, np.inf), norm)
+        stationarity[abs(stationarity) < 2 * EPS * gradient_terms] = 0
+        complementarity[abs(complementarity) < 2 * EPS * terms] = 0
+        norm = np.maximum(peak(stationarity) / self.y_scale, peak(complementarity) / self.x_scale)
+        error = np.where(np.isfinite(norm[:, 0] + error), error, np.inf)
+        return _Residuals(stationarity, complementarity, error, norm[:, 0])
 
-    def linearise_on_face(self, softness: ndarray) -> None:
-        damping = np.where(self.has_ratio, _DAMPING, self.proximal) * softness
-        pull = (self.is_signed & ~self.is_active) * damping * self.kappa / self.ratio
-        give = self.is_active * damping * self.ratio
-        self._linearise(self.proximal * softness / self.unit, pull, give)
+    def step_on_active_set(self, residuals: _Residuals, part: ndarray, is_running: ndarray) -> None:
+        """With this `part` of the usual damping."""
+        weight = np.where(self.has_ratio, _DAMPING, self.proximal) * part
+        damping = Damping(
+            primal=self.proximal * part / self.ratio_unit,
+            slack=(self.is_inequality & ~self.is_active) * weight * self.kappa / self.ratio,
+            dual=self.is_active * weight * self.ratio,
+        )
+        self._step(damping, residuals.stationarity, residuals.complementarity, is_running)
 
-    def step(self, force: ndarray, miss: ndarray) -> None:
-        going, (dv, dy) = self.going[:, None], self.system.solve(force, miss)
-        self.v, self.y = self.v + np.where(going, dv, 0), self.y + np.where(going, dy, 0)
-
-    def _linearise(self, proximal: ndarray, pull: ndarray, give: ndarray) -> None:
-        weights = Weights(self.kappa, proximal, pull, give)
+    def _step(
+        self, damping: Damping, stationarity: ndarray, complementarity: ndarray, is_running: ndarray
+    ) -> None:
         G = jacobian(self.program.cones, self.shifted)
-        self.system = NewtonSystem(self.program, self.rows.jacobian, G, weights, self.going)
+        system = Linearisation(self.program, self.rows.jacobian, G, self.kappa, damping)
+        dv, dy = newton_step(system, stationarity, complementarity, is_running)
+        self.v = self.v + np.where(is_running[:, None], dv, 0)
+        self.y = self.y + np.where(is_running[:, None], dy, 0)
 
-    def _broken(self, miss: ndarray) -> ndarray:
-        return np.where(self.is_signed & ~self.is_active, self.rows.slack.clip(max=0), miss)
+    def _with_violations(self, residuals: ndarray) -> ndarray:
+        """An inactive inequality's residual is by how much it is violated."""
+        is_inactive = self.is_inequality & ~self.is_active
+        return np.where(is_inactive, self.rows.slack.clip(max=0), residuals)
 
     def _clear_noise(self) -> bool:
         """Zero what is only rounding in a condition that fails, since it has no other scale."""
-        conditions, (slack, terms, _) = self.conditions, self.rows
-        in_x = (self.v != 0) & (abs(self.v) < _NOISE * self.length) & ~conditions.is_logarithm
-        in_y = (self.y != 0) & (abs(self.y) < _NOISE * self.strength)
-        force, force_terms = conditions.force(self.v, self.y)
-        rows = 1.0 * (self.is_linear & (abs(self._broken(slack)) > ROUNDING * terms))
-        entries = 1.0 * (abs(force) > ROUNDING * force_terms)
-        blamed = times(conditions.transposed_sizes, rows) + times(conditions.curvatures, entries)
-        in_x &= blamed > 0
-        in_y &= times(conditions.sizes, entries) > 0
-        self.v, self.y = np.where(in_x, 0, self.v), np.where(in_y, 0, self.y)
-        return bool(in_x.any() or in_y.any())
+        conditions, rows = self.conditions, self.rows
+        stationarity, gradient_terms = conditions.stationarity(self.v, self.y)
+        failed_entries = 1.0 * (abs(stationarity) > ROUNDING * gradient_terms)
+        is_off = abs(self._with_violations(rows.slack)) > ROUNDING * rows.terms
+        failed_rows = 1.0 * (self.is_linear & is_off)
+
+        in_v = (self.v != 0) & (abs(self.v) < _NOISE * self.x_scale) & ~conditions.is_logarithm
+        in_v &= times(conditions.abs_At, failed_rows) + times(conditions.abs_P, failed_entries) > 0
+        in_y = (self.y != 0) & (abs(self.y) < _NOISE * self.y_scale)
+        in_y &= times(conditions.abs_A, failed_entries) > 0
+        self.v = np.where(in_v, 0, self.v)
+        self.y = np.where(in_y, 0, self.y)
+        return bool(in_v.any() or in_y.any())

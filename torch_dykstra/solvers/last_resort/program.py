@@ -35,15 +35,10 @@ class Program(NamedTuple):
     b: ndarray
     cones: Cones
 
-    def homogeneous(self) -> "Program":
-        """Its solutions are the rays: `x` of an objective with no minimum, `y` of empty sets."""
-        q, entropy, b = map(np.zeros_like, (self.q, self.entropy, self.b))
-        return self._replace(q=q, entropy=entropy, b=b)
-
-    def widened(self, sizes: ndarray, room: ndarray) -> "Program":
-        """Each constraint by `room` of its terms, at an `x` whose entries have these sizes."""
+    def widened(self, sizes: ndarray, widening: ndarray) -> "Program":
+        """Each constraint by `widening` of its terms, at an `x` whose entries have these sizes."""
         terms = self.cones.largest(times(abs(self.A), sizes) + abs(self.b))
-        return self._replace(b=self.b + room * terms * self.cones.identity())
+        return self._replace(b=self.b + widening * terms * self.cones.identity())
 
 
 def program_of(
@@ -54,45 +49,61 @@ def program_of(
     A row that only other samples have is left empty, so that all have the same cones. So is a ball
     of infinite radius. `as_slabs` writes each equality as two inequalities, to be widened.
     """
-    count, width, size = len(z), lifting.unknowns, lifting.size
+    count, width = z.shape
     values, weights, linear, lower, upper = (
         np.broadcast_to(each, (count, each.shape[1])) for each in programs
     )
-    (rows, columns), entries = lifting.indices, np.arange(width, dtype=np.int64)
-    in_hessian = rows < width
-    hessian, matrix = ((values[:, m], rows[m], columns[m]) for m in (in_hessian, ~in_hessian))
+    rows, columns = lifting.indices
+    entries = np.arange(width, dtype=np.int64)
+    hessian, matrix = ((values[:, m], rows[m], columns[m]) for m in (rows < width, rows >= width))
     P = block_diagonal([hessian, (weights, entries, entries)], (width, width))
-    stacked = block_diagonal([matrix, (np.ones(z.shape), entries, entries)], (size, width))
+    stacked = block_diagonal([matrix, (np.ones(z.shape), entries, entries)], (lifting.size, width))
 
-    first_matrix = size - sum(order**2 for order in lifting.matrices)
-    symmetric, skew = _matrix_parts(lifting.matrices, first_matrix, size)
-    fixed, everywhere = lower >= upper, np.ones((count, symmetric.shape[0]), bool)
-    fixed[:, width:] &= not as_slabs
-    above, below = ~fixed & (upper < np.inf), (~fixed & (lower > -np.inf))[:, :first_matrix]
-    identity = sparse.eye_array(size, format="csr")
-    kinds = [
-        (identity, upper, fixed),
-        (skew, lower, _is_skewed(skew, stacked, lower, slack)),
-        (identity, upper, above),
-        (-identity, lower, below),
-        (-symmetric, lower, everywhere),
+    first_matrix = lifting.size - sum(order**2 for order in lifting.matrices)
+    symmetric, skew = _matrix_parts(lifting.matrices, first_matrix, lifting.size)
+    identity = sparse.eye_array(lifting.size, format="csr")
+    is_equality = lower >= upper
+    is_equality[:, width:] &= not as_slabs
+    equalities = [
+        _picked(identity, upper, is_equality),
+        _picked(skew, lower, _is_skewed(skew, stacked, lower, slack)),
     ]
-    picks, bounds, live = [], [], []
-    for candidates, bound, is_wanted in kinds:
-        wanted = np.flatnonzero(is_wanted.any(0))
-        picks.append(candidates[wanted])
-        bounds.append((picks[-1] @ bound.T).T)
-        live.append(is_wanted[:, wanted])
-    picker, is_live = sparse.vstack(picks, format="csr"), np.hstack(live)
-    zero = picks[0].shape[0] + picks[1].shape[0]
-    nonnegative = picker.shape[0] - zero - sum(lifting.cones) - symmetric.shape[0]
+    # A cone's rows are among those with a lower bound, and come last there.
+    inequalities = [
+        _picked(identity, upper, ~is_equality & (upper < np.inf)),
+        _picked(-identity, lower, (~is_equality & (lower > -np.inf))[:, :first_matrix]),
+    ]
+    matrices = _picked(-symmetric, lower, np.ones((count, symmetric.shape[0]), bool))
+    zero = sum(each.b.shape[1] for each in equalities)
+    nonnegative = sum(each.b.shape[1] for each in inequalities) - sum(lifting.cones)
     cones = Cones(zero, nonnegative, lifting.cones, lifting.matrices)
 
-    b = np.hstack(bounds)
+    picker, b, is_live = _joined([*equalities, *inequalities, matrices])
     is_live &= cones.largest(np.where(is_live, b, 0)) != VAST
     A = scaled(repeated(picker, count) @ stacked, is_live, np.ones(z.shape))
     b = np.where(is_live, b, cones.identity())
     return Program(P, linear - times(P, z), np.zeros(z.shape), A, b, cones), picker
+
+
+class _Rows(NamedTuple):
+    """Some of Clarabel's."""
+
+    picker: sparse.csr_array
+    b: ndarray
+    is_live: ndarray
+    """For each sample."""
+
+
+def _picked(candidates: sparse.csr_array, bounds: ndarray, is_wanted: ndarray) -> _Rows:
+    """The candidates that any sample wants."""
+    wanted = np.flatnonzero(is_wanted.any(0))
+    picker = candidates[wanted]
+    return _Rows(picker, (picker @ bounds.T).T, is_wanted[:, wanted])
+
+
+def _joined(parts: list[_Rows]) -> _Rows:
+    pickers, b, is_live = zip(*parts, strict=True)
+    return _Rows(sparse.vstack(pickers, format="csr"), np.hstack(b), np.hstack(is_live))
 
 
 def with_entropy(program: Program, logits: ndarray, is_zero: ndarray) -> Program:
@@ -128,7 +139,8 @@ def _is_skewed(
     skew: sparse.csr_array, stacked: sparse.csr_array, offsets: ndarray, slack: float
 ) -> ndarray:
     """Which entries could differ from their mirror images by more than rounding."""
-    count, used = len(offsets), np.unique(skew.indices)
+    count = len(offsets)
+    used = np.unique(skew.indices)
     if not len(used):
         return np.zeros((count, skew.shape[0]), bool)
     skewed = slack * abs(offsets[:, used]).max(1, keepdims=True) < abs(skew @ offsets.T).T

@@ -10,13 +10,14 @@ from .cones import Cones
 from .program import Point, Program
 
 _RUIZ_PASSES = 6
+"""Each halves the logarithm of the imbalance that is left."""
 _MASK, _RESIDUE = 1e18, 1e-12
 """Far above the least of its kind, or far below the greatest, a number says nothing of units."""
 _FAR, _BEYOND = 1e6, 1e3
 """A bound or a cost this many times the usual one may only mean "never". To say that, it need
 only be so far beyond the largest of the others."""
 _MODERATE = 3e-3, 3e4
-"""Lengths and forces that suit Clarabel's tolerances, which are partly absolute."""
+"""Sizes of `x` and of the gradient that suit Clarabel's tolerances, which are partly absolute."""
 _GRADED = 1e4
 """A matrix whose diagonal spans more than this is of mixed units, which Clarabel cannot undo."""
 _EXPONENT = 300
@@ -43,7 +44,8 @@ class Units(NamedTuple):
     def undone(self, cones: Cones) -> "Units":
         """The way back to the caller's units where those are moderate, and elsewhere no change."""
         length = np.exp(np.log(self.x).mean(1, keepdims=True))
-        sizes, (least, most) = np.hstack([length, self.cost / length]), _MODERATE
+        sizes = np.hstack([length, self.cost / length])
+        least, most = _MODERATE
         is_moderate = ((sizes > least) & (sizes < most)).all(1, keepdims=True)
         spread = (cones.largest(self.s) / self.s)[:, cones.first_matrix_row :]
         is_moderate &= peak(spread) < _GRADED
@@ -54,24 +56,25 @@ class Units(NamedTuple):
 
 
 def units_of(program: Program) -> Units:
-    """Equilibrate `A`, and then make a typical bound and a typical force about 1."""
-    (P, q, entropy, _, b, _), (x, s) = program, _equilibrated(program)
+    """Equilibrate `A`, and then make a typical bound and a typical gradient about 1."""
+    P, q, entropy, _, b, _ = program
+    x, s = _equilibrated(program)
     if entropy.any():
         logits = np.where(entropy > 0, -q, -np.inf).max(1, keepdims=True)
         length = _typical(b / s, np.exp(logits.clip(-_EXPONENT, _EXPONENT)))
-        force = np.ones_like(length)
+        gradient = np.ones_like(length)
     else:
         curvature = P.diagonal().reshape(x.shape) * x**2
         length = _typical(b / s, _typical(q * x / curvature, 1.0))
-        force = np.maximum(_typical(curvature, 0.0) * length, _typical(q * x, 0.0))
+        gradient = np.maximum(_typical(curvature, 0.0) * length, _typical(q * x, 0.0))
     length = power_of_two(length)
-    return Units(x * length, power_of_two(s) * length, power_of_two(force) * length)
+    return Units(x * length, power_of_two(s) * length, power_of_two(gradient) * length)
 
 
 def capped(program: Program) -> Program:
     """With far bounds brought nearer, and masks made milder. The program is in its own units."""
-    cones, b = program.cones, program.b.copy()
-    is_bound = cones.identity() > 0
+    b = program.b.copy()
+    is_bound = program.cones.identity() > 0
     b[:, is_bound] = np.minimum(b[:, is_bound], _cap(b[:, is_bound]))
     return program._replace(q=program.q.clip(-_cap(program.q), _cap(program.q)), b=b)
 
@@ -88,7 +91,8 @@ def _equilibrated(program: Program) -> tuple[ndarray, ndarray]:
     # A matrix's entry may be mostly its constant, which then tells its unit.
     constants = np.zeros(b.shape)
     if cones.semidefinite:
-        length, first = _typical(b / _largest(sizes, rows, b.shape), 1.0), cones.first_matrix_row
+        length = _typical(b / _largest(sizes, rows, b.shape), 1.0)
+        first = cones.first_matrix_row
         constants[:, first:] = abs(b[:, first:]) / length
 
     def by_row(x: ndarray) -> ndarray:
