@@ -85,7 +85,9 @@ def maximise(work: Workspace, dual: Dual, part: Component, tol: float, most_step
     """
     update_x(dual, part)
     residual = find_residual(dual, part, tol)
+    first_step = 1
     if sweeps.are_worthwhile(part, residual):
+        first_step += 1  # all the sweeps count as one
         before = residual
         residual = sweeps.approach(work.sweeps, dual, part, before, tol)
         if sweeps.favour_a_factor(work.sweeps, part, before, residual):
@@ -94,7 +96,7 @@ def maximise(work: Workspace, dual: Dual, part: Component, tol: float, most_step
     damping = _FIRST_DAMPING
     linear_steps_left = _MOST_LINEAR_STEPS
     progress = _Progress(np.inf, 0, 0.0)
-    for steps in range(1, min(most_steps, _MOST_STEPS) + 1):
+    for steps in range(first_step, min(most_steps, _MOST_STEPS) + 1):
         progress = _noted(progress, residual)
         if residual.rows_hold or residual.largest <= _NOISE_FLOOR * progress.largest_scale:
             if mend_drift(dual, part):
