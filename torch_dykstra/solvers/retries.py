@@ -30,7 +30,7 @@ def solve_with_retries(
     cold = settings._replace(start=None)
     found = _retried_without_residues(method, problem, cold, found)
     is_feasibility_problem = problem.plain and not any_on_host(problem.z != 0)
-    return found if is_feasibility_problem else _checked_for_a_point(project, problem, cold, found)
+    return found if is_feasibility_problem else checked_for_a_point(project, problem, cold, found)
 
 
 def revised(
@@ -59,7 +59,7 @@ def _retried_without_residues(
     return revised(found, has_residue & (found.status != Status.CONVERGED), problem, revise)
 
 
-def _checked_for_a_point(
+def checked_for_a_point(
     project: Solve, problem: Problem, settings: Settings, found: Solution
 ) -> Solution:
     """A ray proves nothing about empty sets, and a distant z can drown the proof that they are.

@@ -1,6 +1,7 @@
 """What the fast paths leave: the answers, what is proved of them, and how INACCURATE is told."""
 
 import math
+import threading
 import warnings
 from types import SimpleNamespace
 
@@ -16,7 +17,7 @@ import torch_dykstra as td
 from torch_dykstra.runtime import memory
 from torch_dykstra.solvers import table
 from torch_dykstra.solvers.entropy.solver import Entropy
-from torch_dykstra.solvers.last_resort import attempt, interior, solver
+from torch_dykstra.solvers.last_resort import attempt, interior, newton_system, solver
 
 MASK = torch.finfo(torch.float32).min
 LOGITS = td.KL(log_input=True)
@@ -100,7 +101,8 @@ def test_dense_rows_under_huge_logits_are_nearly_a_linear_program(dtype):
         assert best - 3.1 <= point @ logits <= best + 0.1
 
 
-def test_an_empty_set_under_kl_is_soon_handed_over_and_proved(monkeypatch):
+def test_an_empty_set_under_kl_is_proved_without_clarabel(monkeypatch):
+    monkeypatch.setattr(interior, "guess", None)
     steps, solve = [], Entropy.solve
     monkeypatch.setattr(Entropy, "solve", lambda *a: steps.append(f := solve(*a)) or f)
     A = random(10, 40)
@@ -246,6 +248,24 @@ def test_a_factor_that_cannot_fit_never_reaches_clarabel(monkeypatch):
     monkeypatch.setattr(interior, "guess", None)
     with pytest.raises(MemoryError, match="semidefinite matrices would take"):
         td.solve_qp(torch.zeros(1, 1), torch.ones(1), inequality(torch.eye(50)[None], 0.0))
+
+
+def test_a_factor_is_freed_on_the_thread_that_made_it(alone, monkeypatch):
+    """On any other, SciPy would leak its memory."""
+    made, freed, splu = [], [], newton_system.splu
+
+    class Watched:
+        def __init__(self, *given, **options):
+            self.solve = splu(*given, **options).solve
+            made.append(threading.get_ident())
+
+        def __del__(self):
+            freed.append(threading.get_ident())
+
+    monkeypatch.setattr(newton_system, "splu", Watched)
+    monkeypatch.setattr(newton_system, "_SECONDS", 1.0)
+    td.project(tensor([0, 0]), hyperbola())
+    assert made and freed == made and threading.get_ident() not in made
 
 
 def test_sets_that_only_touch():

@@ -19,7 +19,7 @@ from .. import pieces
 from ..augmented_lagrangian.solver import solve_briefly
 from ..conic.solver import is_conic
 from ..protocol import Functions, Solve, Solver
-from ..retries import FormOf, revised, solve_with_retries
+from ..retries import FormOf, checked_for_a_point, revised, solve_with_retries
 from .attempt import Posing, Prepared, attempt, prepare
 
 _SMALL_MATRIX, _LARGEST_MATRIX = 16, 72
@@ -63,7 +63,9 @@ def _solve(table_solve: Solve, problem: Problem, settings: Settings) -> Solution
 
 def _solve_piece(table_solve: Solve, problem: Problem, settings: Settings) -> Solution:
     settings = settings._replace(start=None)
-    found = solve_with_retries(_try_each_posing, table_solve, problem, settings)
+    found = solve_with_retries(
+        partial(_try_each_posing, table_solve), table_solve, problem, settings
+    )
     is_rough = found.status == Status.INACCURATE
     if problem.objective.linear is None:
         return revised(found, is_rough, problem, partial(_sharpened, settings))
@@ -72,7 +74,9 @@ def _solve_piece(table_solve: Solve, problem: Problem, settings: Settings) -> So
     return found
 
 
-def _try_each_posing(problem: Problem, settings: Settings, form_of: FormOf) -> Solution:
+def _try_each_posing(
+    table_solve: Solve, problem: Problem, settings: Settings, form_of: FormOf
+) -> Solution:
     whole = prepare(problem, form_of(problem), settings)
 
     def again(posing: Posing, some: Problem, _: Any) -> Solution:
@@ -80,6 +84,8 @@ def _try_each_posing(problem: Problem, settings: Settings, form_of: FormOf) -> S
         return attempt(prepared, settings, posing)
 
     found = _unsolved(whole)
+    if problem.objective.kind != QUADRATIC:  # Exponential cones make that proof far slower.
+        found = checked_for_a_point(table_solve, problem, settings, found)
     for posing in _POSINGS:
         if posing.is_widened and settings.precision < posing.tolerance:
             continue  # Clarabel could not tell the widened sets from the given ones.
