@@ -176,6 +176,13 @@ def test_a_true_slope_is_unbounded(each_backend):
         assert result.status == Status.UNBOUNDED
 
 
+def test_least_squares_in_float32_under_a_rate_limit():
+    """The flat direction moves every step alike, which the rate limit allows."""
+    a = torch.tensor([[0.3, -0.7, 0.4]], dtype=torch.float32)
+    x = td.solve_qp(a.T @ a, -a.T, td.RateLimit(0.5)).x
+    assert (x.diff(dim=0).flatten() - torch.tensor([-0.5, 0.5])).abs().max() < 1e-4
+
+
 def test_a_cost_that_rounding_tilts_off_a_face(each_backend):
     a, _ = _least_squares(0)
     cost, hessian = -a.new_tensor([0.2, 0.3, 0.5]) @ a, a.new_zeros(8, 8)

@@ -109,7 +109,7 @@ def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
         found = [*table.cycle(problem, settings, request).tensors()]
         found[4] = breakdowns.reviewed(problem, found[0], found[4])
     else:
-        found = proximal.solve(problem.without_empty_rows(), settings, is_rounded)
+        found = proximal.solve(table.solve, problem.without_empty_rows(), settings, is_rounded)
     return [_unflat(t, batch) for t in found]
 
 

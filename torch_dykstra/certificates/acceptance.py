@@ -45,16 +45,19 @@ class Certificate:
         self.floor = EPS * _least_datum(form, self.geometry.start)
         """Below every number in the problem. An entry whose own terms all vanish needs it."""
 
-    def check(self, x: Tensor, y: Tensor | None, tol: float | Tensor) -> tuple[Tensor, Tensor]:
+    def check(
+        self, x: Tensor, y: Tensor | None, tol: float | Tensor, rounding: float = ROUNDING
+    ) -> tuple[Tensor, Tensor]:
         """`x`, cleaned, and the samples in which it is then optimal; or feasible, with no `y`.
 
         Cleaning clips `x` to its bounds. It also zeroes the entries that are only rounding noise
         where a constraint needs that, since one whose bound and answer are 0 has no other scale.
+        `rounding` is the error of the gradient, relative to its terms.
         """
         form = self.form
         x = x.clamp(form.lower, form.upper)
         multipliers = x.new_zeros(len(x), form.rows.height + self.curved.size) if y is None else y
-        noise = self.gradient_noise(x, multipliers, ROUNDING)
+        noise = self.gradient_noise(x, multipliers, rounding)
         is_violated = self._violated(x, multipliers, tol)
         if any_on_host(is_violated):
             is_involved = self.abs_transpose(is_violated.double()) > 0
