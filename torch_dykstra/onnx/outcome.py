@@ -1,4 +1,4 @@
-"""What an exported solver gives back. Its tensors keep the batch axes of `z`."""
+"""What an exported solver gives back."""
 
 from typing import NamedTuple
 
@@ -14,22 +14,12 @@ class Outcome(NamedTuple):
     cycles: Tensor
 
 
-def status_of(unfinished: Tensor, empty: Tensor, spoilt: Tensor) -> Tensor:
-    status = torch.where(unfinished, int(Status.MAX_CYCLES), int(Status.CONVERGED))
-    status = torch.where(empty, int(Status.INFEASIBLE), status)
-    return torch.where(spoilt, int(Status.NOT_FINITE), status)
+def status_of(is_unfinished: Tensor, is_empty: Tensor, is_spoilt: Tensor) -> Tensor:
+    """A later flag overrules an earlier one. A sample is spoilt by a number that is not finite."""
+    status = torch.where(is_unfinished, int(Status.MAX_CYCLES), int(Status.CONVERGED))
+    status = torch.where(is_empty, int(Status.INFEASIBLE), status)
+    return torch.where(is_spoilt, int(Status.NOT_FINITE), status)
 
 
-def any_of(flags: Tensor, axes: int) -> Tensor:
-    """Over the trailing axes. `any` would be exported as casts to integers and back."""
-    return torch.where(flags, 1.0, 0.0).flatten(-axes).amax(-1) > 0
-
-
-def anywhere(flags: Tensor) -> Tensor:
-    """Along the last axis, which is kept."""
-    return flags.any(-1, keepdim=True)
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Along the last axis, which is kept."""
-    return (a * b).sum(-1, keepdim=True)
+def without_cycles(x: Tensor, status: Tensor) -> Outcome:
+    return Outcome(x, status, torch.ones_like(status))
