@@ -1,4 +1,4 @@
-"""What can be measured of the GPU routes with no GPU, as the Markdown tables of docs/gpu.md.
+"""What can be measured of the GPU routes with no GPU.
 
 `python -m benchmarks.census` compiles each kernel for each target. With `TRITON_INTERPRET=1` it
 runs each workload on a stand-in device instead, and counts its launches, copies and waits.

@@ -199,14 +199,16 @@ def wrong_status(found):
         ("one_row.project", crash),
         ("one_row.project", wrong_values),
         ("one_row.project", wrong_status),
-        ("polyhedra.adjoint", crash),
-        ("polyhedra.adjoint", wrong_values),
+        ("adjoints.of_polyhedron", crash),
+        ("adjoints.of_polyhedron", wrong_values),
     ],
 )
 def test_a_faulty_kernel_warns_once_and_is_set_aside(function, fault, untried, monkeypatch):
-    from torch_dykstra.gpu.kernels import one_row, polyhedra
+    from torch_dykstra.gpu.kernels import adjoints, one_row
 
-    sound = {"one_row.project": one_row.project, "polyhedra.adjoint": polyhedra.adjoint}[function]
+    sound = {"one_row.project": one_row.project, "adjoints.of_polyhedron": adjoints.of_polyhedron}[
+        function
+    ]
     monkeypatch.setattr(f"torch_dykstra.gpu.kernels.{function}", lambda *a: fault(sound(*a)))
     expected = both_ways("cpu", SIMPLEX)
     with stand_in(), warnings.catch_warnings(record=True) as caught:

@@ -21,7 +21,8 @@ from torch_dykstra.solvers import table
 
 triton = pytest.importorskip("triton")
 tl = triton.language
-from torch_dykstra.gpu.kernels.tiles import launch, read, view  # noqa: E402
+from torch_dykstra.gpu.kernels.launching import launch  # noqa: E402
+from torch_dykstra.gpu.kernels.tiles import View, read, view  # noqa: E402
 
 DEVICE = "cuda" if torch.cuda.is_available() and not is_interpreted() else "cpu"
 IS_SIMULATED = DEVICE == "cpu" and not is_interpreted()
@@ -190,13 +191,13 @@ def test_each_number_is_allowed_two_epsilons_of_its_dtype(name, z):
 @triton.jit
 def _read_far(answer, given, count, LANES: tl.constexpr):
     four = tl.full((1,), 4, tl.int32)
-    tl.store(answer[0] + tl.arange(0, 1), read(given, 1, four, four))
+    tl.store(answer + tl.arange(0, 1), read(given, 1, four, four))
 
 
 def test_offsets_beyond_int32():
     """The strides cancel, so no large tensor is needed."""
     given, found = torch.tensor([7.0], device=DEVICE), torch.zeros(1, device=DEVICE)
-    launch(_read_far, 1, 1, [found], (given, -(2**33), 2**30, 2**30))
+    launch(_read_far, found, 1, 1, found, View(given, -(2**33), 2**30, 2**30))
     assert found.item() == 7
 
 

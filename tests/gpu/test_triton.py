@@ -20,7 +20,7 @@ SELECTIONS = {
     "kernels": ["tests/gpu/test_fused.py"],
     "hard inputs": ["tests/gpu/test_hard_inputs.py"],
     "cases": ["tests/test_cases.py", "-k", "triton"],
-    "gradients": ["tests/test_gradients.py", "-k", "triton"],
+    "gradients": ["tests/autodiff/test_gradients.py", "-k", "triton"],
 }
 
 

@@ -4,10 +4,9 @@ from ..linalg.maps import EQUALITIES, SUM
 from ..model.problem import Problem
 from ..model.solution import Settings
 from ..solvers.dykstra import Cycled, Request
-from ..solvers.dykstra.thresholds import PROOF_CYCLE
+from ..solvers.dykstra.thresholds import PROOF_BUDGET, PROOF_CYCLE, PROOF_TOL
 from . import polyhedra
-from .kernels import active_set
-from .kernels import dykstra as kernel
+from .kernels import active_set, dykstra
 
 
 def applies(problem: Problem, settings: Settings, request: Request) -> bool:
@@ -27,23 +26,18 @@ def applies(problem: Problem, settings: Settings, request: Request) -> bool:
 
 
 def solve(problem: Problem, settings: Settings, request: Request) -> Cycled:
-    z, polyhedron, budget = (
-        problem.z.flatten(1),
-        polyhedra.polyhedron_of(problem),
-        request.options.max_cycles,
-    )
-    box = [each.owner for each in problem.limits()]
-    box_at = sum(each.map.height for each in problem.rows if box and each.owner < box[0])
-    # Emptiness does not depend on the method, so the exact kernel gives the proof.
-    verdict = None
+    z = problem.z.flatten(1)
+    polyhedron = polyhedra.polyhedron_of(problem)
+    budget = request.options.max_cycles
+    boxes = [each.owner for each in problem.limits()]
+    box_at = sum(each.map.height for each in problem.rows if boxes and each.owner < boxes[0])
+    proof_at = min(PROOF_CYCLE, budget) if settings.tol else budget
+    schedule = dykstra.Schedule(box_at, budget, proof_at)
+    exact_status = None
+    # With tol=0 the caller wants a fixed amount of work, so a short run seeks no proof.
     if settings.tol or budget >= PROOF_CYCLE:
-        exact = settings._replace(tol=1e-9, max_cycles=1000)
-        verdict = polyhedra.project(z, polyhedron, exact).status
-    tolerances, proof = (
-        (settings.tol, settings.slack),
-        min(PROOF_CYCLE, budget) if settings.tol else budget,
-    )
-    answer, increment = kernel.project(z, polyhedron, box_at, verdict, tolerances, (budget, proof))
-    return Cycled(
-        polyhedra.as_solution(answer, problem), [increment.view(problem.z.shape)] * len(box)
-    )
+        exact = settings._replace(tol=PROOF_TOL, max_cycles=PROOF_BUDGET)
+        exact_status = polyhedra.project(z, polyhedron, exact).status
+    answer, increment = dykstra.project(z, polyhedron, schedule, exact_status, settings)
+    increments = [increment.view(problem.z.shape)] * len(boxes)
+    return Cycled(polyhedra.as_solution(answer, problem), increments)

@@ -1,6 +1,7 @@
 """A box with one row, or with a few dense rows."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from ..model.problem import Problem
 from ..model.solution import ActiveSet, Adjoint, Settings, Solution
 from ..model.standard_form import stack_intervals, stack_matrices
 from ..runtime.backends import constant
-from .kernels import active_set, one_row, polyhedra
+from .kernels import active_set, adjoints, one_row
 from .kernels.polyhedra import Answer, Polyhedron
 
 
@@ -26,47 +27,43 @@ def solve(problem: Problem, settings: Settings) -> Solution:
 
 
 def project(z: Tensor, polyhedron: Polyhedron, settings: Settings) -> Answer:
-    if polyhedron.rows.shape[1] == 1:
+    if polyhedron.A.shape[1] == 1:
         return one_row.project(z, polyhedron, settings.slack)
-    return active_set.project(z, polyhedron, settings.tol, settings.precision, settings.max_cycles)
+    return active_set.project(z, polyhedron, settings)
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    # Rows that differ by no more than their own rounding count as dependent.
     is_wide = all(each.map.matrix.dtype == torch.float64 for each in problem.rows)
     precision = torch.finfo(torch.float64 if is_wide else torch.float32).eps
-    face = (_matrix(problem), active.active_rows, active.active_limits.flatten(1))
-    v, mu = polyhedra.adjoint(g.flatten(1), h, *face, precision)
+    v, mu = adjoints.of_polyhedron(_matrix(problem), active, g.flatten(1), h, precision)
     return Adjoint(v.view(g.shape), mu)
 
 
 def polyhedron_of(problem: Problem) -> Polyhedron:
     """One block of rows is read where it lies, in its own dtype."""
     z = problem.z
-
-    def flat(bound: Tensor | None, far: float, shape: tuple[int, ...]) -> Tensor:
-        bound = per_sample(
-            constant(far, z.device) if bound is None else bound, z.shape[:1], len(shape)
-        )
-        return bound.expand(-1, *shape).flatten(1)
-
-    def interval(
-        bounds: tuple[Tensor | None, ...], shape: tuple[int, ...]
-    ) -> tuple[Tensor, Tensor]:
-        return flat(bounds[0], -math.inf, shape), flat(bounds[1], math.inf, shape)
-
     if len(problem.rows) == 1 and problem.rows[0].offset is None:
-        low, high = interval(problem.rows[0].set, (problem.rows[0].map.height,))
+        low, high = _flat_bounds(problem.rows[0].set, z, (problem.rows[0].map.height,))
     else:
         low, high, _ = stack_intervals(problem)
-    return Polyhedron(*interval(problem.box(), z.shape[1:]), _matrix(problem), low, high)
+    lower, upper = _flat_bounds(problem.box(), z, z.shape[1:])
+    return Polyhedron(lower, upper, _matrix(problem), low, high)
 
 
 def as_solution(answer: Answer, problem: Problem) -> Solution:
-    x, y, active_rows, active_limits, status, cycles = answer
-    return Solution(
-        x.view(problem.z.shape), y, active_rows, active_limits.view(problem.z.shape), status, cycles
-    )
+    shape = problem.z.shape
+    x, active_limits = answer.x.view(shape), answer.active_limits.view(shape)
+    return Solution(*answer._replace(x=x, active_limits=active_limits))
+
+
+def _flat_bounds(bounds: Sequence[Tensor | None], z: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    """Both, as (samples or 1, entries). One that is absent is infinite."""
+    filled = [
+        constant(far, z.device) if bound is None else bound
+        for bound, far in zip(bounds, (-math.inf, math.inf), strict=True)
+    ]
+    by_sample = [per_sample(each, z.shape[:1], len(shape)) for each in filled]
+    return [each.expand(-1, *shape).flatten(1) for each in by_sample]
 
 
 def _matrix(problem: Problem) -> Tensor:

@@ -11,36 +11,35 @@ from ..model.solution import ActiveSet, Adjoint, Settings, Solution
 from ..runtime.backends import constant
 from ..solvers.rate_limits import reference
 from ..status import Status
-from .kernels import rate_limits as kernel
+from .kernels import adjoints, rate_limits
 
 
 def applies(problem: Problem) -> bool:
-    is_short = problem.rates is None or problem.z.shape[-2] <= kernel.MOST_STEPS
+    is_short = problem.rates is None or problem.z.shape[-2] <= rate_limits.MOST_STEPS
     return reference.applies(problem) and is_short
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
-    z, (*limits, previous) = problem.z, reference.Limits.of(problem)
-    lower, upper, rise, fall = (
+    z = problem.z
+    *given, previous = reference.Limits.of(problem)
+    limits = tuple(
         _plans(problem, constant(far, z.device) if limit is None else limit)
-        for limit, far in zip(limits, (-math.inf, math.inf, math.inf, math.inf), strict=True)
+        for limit, far in zip(given, (-math.inf, math.inf, math.inf, math.inf), strict=True)
     )
     if previous is not None:
         previous = _plans(problem, torch.atleast_1d(previous).unsqueeze(-2))
-    plans, limited = _plans(problem, z), (lower, upper, rise, fall, previous)
-    x, active_limits, status = kernel.project(
-        plans, *limited, settings.slack, 2 * settings.precision
-    )
+    plans = _plans(problem, z)
+    x, active_limits, status = rate_limits.project(plans, limits, previous, settings)
     status = status.view(len(z), -1).amax(1) if len(plans) > len(z) else status
     # One actuator's NaN spoils its whole sample, which other programs have written.
-    x, active_limits = x.view(z.shape), active_limits.view(z.shape)
-    spoilt = widen(status == Status.NOT_FINITE.value, x)
-    x, active_limits = x.masked_fill_(spoilt, math.nan), active_limits.masked_fill_(spoilt, 0)
+    is_spoilt = widen(status == Status.NOT_FINITE.value, z)
+    x = x.view(z.shape).masked_fill_(is_spoilt, math.nan)
+    active_limits = active_limits.view(z.shape).masked_fill_(is_spoilt, 0)
     return reference.solution(z, x, active_limits, status, failures=False)
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    v = kernel.adjoint(_plans(problem, g), _plans(problem, active.active_limits))
+    v = adjoints.of_plans(_plans(problem, g), _plans(problem, active.active_limits))
     return Adjoint(v.view(g.shape), g.new_empty(len(g), 0))
 
 

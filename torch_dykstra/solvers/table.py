@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..certificates.breakdowns import reviewed
-from ..gpu.guard import Guard
+from ..gpu.guard import CycleGuard, Guard
 from ..model.problem import Problem
 from ..model.solution import ActiveSet, Adjoint, Settings, Solution, picked, redone
 from ..runtime.backends import any_set, uses_device_routes
@@ -148,4 +148,4 @@ HOST = host.row(partial(solve, rows=SOLVERS), partial(adjoint, rows=SOLVERS))
 GUARDS = Guard("rate_limits", solve, adjoint), Guard("polyhedra", solve, adjoint)
 DEVICE_SOLVERS: Sequence[Solver] = (*[each.solver for each in GUARDS], shared_rows.SOLVER, HOST)
 """On a device these come first."""
-FUSED_CYCLE = Guard("dykstra", cycle, adjoint)
+FUSED_CYCLE = CycleGuard(cycle)

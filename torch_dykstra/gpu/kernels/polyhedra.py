@@ -1,10 +1,7 @@
-"""What the kernels for bounds and dense rows share, and the adjoint of them all.
+"""How a box with dense rows is read into tiles, and how its answer is written.
 
 Tiles are (samples, rows, entries). Tensors may be float32, but the arithmetic is float64, since
 float32 would leave too many samples short of their tolerance.
-
-A working set is held as its pseudo-inverse, which Greville's formulas (1960) update one row at a
-time: `inverse[i]` has a product of 1 with row `i`, and of 0 with the set's other rows.
 """
 
 from typing import NamedTuple
@@ -14,31 +11,43 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .tiles import (
-    EPS,
-    INF,
+from .certificates import (
+    ENTRIES,
     MAX_CYCLES,
     NOT_FINITE,
-    Tile,
-    View,
-    anywhere,
-    bound_codes,
+    ROWS,
+    RowTile,
     finite_status,
     interval_status,
+)
+from .tiles import (
+    INF,
+    Bounds,
+    Tile,
+    View,
+    bound_bits,
     is_finite_in,
     largest,
-    launch,
     own_lanes,
-    padded,
     read_padded,
-    smallest,
     some,
-    total,
     view,
 )
 
-NOISE = tl.constexpr(16 * EPS.value)
-"""What rounding leaves of a short sum's terms."""
+TILE_PER_WARP = 128
+"""Four numbers of a tile to each thread. A method keeps several tiles, which must not spill."""
+# The layout of a float64.
+_MANTISSA_BITS = tl.constexpr(52)
+_EXPONENT_BIAS = tl.constexpr(1023)
+
+
+class Inputs(NamedTuple):
+    z: View
+    lower: View
+    upper: View
+    A: View
+    row_lower: View
+    row_upper: View
 
 
 class Polyhedron(NamedTuple):
@@ -46,25 +55,32 @@ class Polyhedron(NamedTuple):
 
     lower: Tensor
     upper: Tensor
-    rows: Tensor
+    A: Tensor
     row_lower: Tensor
     row_upper: Tensor
 
-    def views(self, z: Tensor) -> tuple[View, ...]:
-        """What `read_polyhedron` takes."""
-        (count, n), m = z.shape, self.rows.shape[1]
-        on_entries = [view(each, count, n) for each in (z, self.lower, self.upper)]
-        on_rows = [view(each, count, m) for each in (self.row_lower, self.row_upper)]
-        return *on_entries, view(self.rows, count, m, n), *on_rows
+    def inputs(self, z: Tensor) -> Inputs:
+        count, n = z.shape
+        m = self.A.shape[1]
+        return Inputs(
+            view(z, count, n),
+            view(self.lower, count, n),
+            view(self.upper, count, n),
+            view(self.A, count, m, n),
+            view(self.row_lower, count, m),
+            view(self.row_upper, count, m),
+        )
 
 
 class Answer(NamedTuple):
-    x: Tensor
-    multipliers: Tensor
-    active_rows: Tensor
-    active_limits: Tensor
-    status: Tensor
-    cycles: Tensor
+    """The fields of a `Solution`, for flat samples."""
+
+    x: Tile
+    multipliers: Tile
+    active_rows: Tile
+    active_limits: Tile
+    status: Tile
+    cycles: Tile
 
     @classmethod
     def empty(cls, z: Tensor, m: int) -> "Answer":
@@ -78,154 +94,86 @@ class Answer(NamedTuple):
         )
 
 
-def adjoint(
-    g: Tensor,
-    h: Tensor | None,
-    rows: Tensor,
-    active_rows: Tensor,
-    active_limits: Tensor,
-    precision: float,
-) -> tuple[Tensor, Tensor]:
-    """`v` and `μ` with v + Aᵀμ = g on free entries, v = 0 on the rest, and Av = h on held rows."""
-    (count, n), m = g.shape, rows.shape[1]
-    v, mu = g.new_empty(g.shape), g.new_empty((count, m))
-    given = (
-        view(g, count, n),
-        view(active_rows if h is None else h, count, m),
-        view(rows, count, m, n),
-        view(active_rows, count, m),
-        view(active_limits, count, n),
+class Shape(NamedTuple):
+    """Of `A`, before it is padded."""
+
+    m: Tile
+    n: Tile
+
+
+class Indices(NamedTuple):
+    """Along the three axes. A row or an entry outside the `Shape` is padding."""
+
+    sample: Tile
+    row: Tile
+    entry: Tile
+    is_real: Tile
+    """False in a spare lane."""
+
+
+@triton.jit
+def own_samples(count: Tile, M: tl.constexpr, N: tl.constexpr, LANES: tl.constexpr) -> Indices:
+    sample, is_real = own_lanes(count, LANES)
+    row = tl.arange(0, M)[None, :, None]
+    entry = tl.arange(0, N)[None, None, :]
+    return Indices(sample[:, None, None], row, entry, is_real[:, None, None])
+
+
+@triton.jit
+def read_bounds(lower: View, upper: View, sample: Tile, index: Tile, mask: Tile) -> Bounds:
+    return Bounds(
+        read_padded(lower, sample, index, 0, mask, -INF),
+        read_padded(upper, sample, index, 0, mask, INF),
     )
-    M, N = triton.next_power_of_2(m), padded(n)
-    launch(
-        _adjoint,
-        count,
-        M * N / 256,
-        (v, mu),
-        given,
-        precision,
-        m,
-        n,
-        SHIFTED=h is not None,
-        M=M,
-        N=N,
-    )
-    return v, mu
 
 
 @triton.jit
-def own_samples(count: Tile, M: tl.constexpr, N: tl.constexpr, LANES: tl.constexpr) -> Tile:
-    """Indices along the three axes, and which samples exist."""
-    sample, real = own_lanes(count, LANES)
-    i, j = tl.arange(0, M)[None, :, None], tl.arange(0, N)[None, None, :]
-    return sample[:, None, None], i, j, real[:, None, None]
+def read_polyhedron(inputs: Inputs, at: Indices, shape: Shape) -> tuple[Tile, Bounds, RowTile]:
+    """z, the box and the rows. Padding constrains nothing."""
+    is_row = (at.row >= 0) & (at.row < shape.m)
+    is_entry = at.entry < shape.n
+    z = read_padded(inputs.z, at.sample, at.entry, 0, is_entry, 0)
+    box = read_bounds(inputs.lower, inputs.upper, at.sample, at.entry, is_entry)
+    A = read_padded(inputs.A, at.sample, at.row, at.entry, is_row & is_entry, 0)
+    bounds = read_bounds(inputs.row_lower, inputs.row_upper, at.sample, at.row, is_row)
+    return z, box, RowTile(A, bounds.lower, bounds.upper)
 
 
 @triton.jit
-def read_interval(lower: View, upper: View, sample: Tile, i: Tile, mask: Tile) -> Tile:
-    low = read_padded(lower, sample, i, 0, mask, -INF)
-    return low, read_padded(upper, sample, i, 0, mask, INF)
+def input_status(z: Tile, box: Bounds, rows: RowTile) -> Tile:
+    """`CONVERGED`, unless some number or interval rules that out by itself."""
+    of_entries = tl.maximum(finite_status(z), interval_status(box.lower, box.upper))
+    of_matrix = largest(finite_status(rows.A), ENTRIES)
+    of_rows = tl.maximum(of_matrix, interval_status(rows.lower, rows.upper))
+    return tl.maximum(largest(of_entries, ENTRIES), largest(of_rows, ROWS))
 
 
 @triton.jit
-def read_polyhedron(given: Tile, sample: Tile, i: Tile, j: Tile, m: Tile, n: Tile) -> Tile:
-    """z, the bounds, the rows with their intervals, and what those say alone of the status."""
-    is_row = (i >= 0) & (i < m)
-    z = read_padded(given[0], sample, j, 0, j < n, 0)
-    lower, upper = read_interval(given[1], given[2], sample, j, j < n)
-    rows = read_padded(given[3], sample, i, j, is_row & (j < n), 0)
-    low, high = read_interval(given[4], given[5], sample, i, is_row)
-    of_entries = tl.maximum(finite_status(z), interval_status(lower, upper))
-    of_rows = tl.maximum(largest(finite_status(rows), 2), interval_status(low, high))
-    return z, lower, upper, rows, low, high, tl.maximum(largest(of_entries, 2), largest(of_rows, 1))
-
-
-@triton.jit
-def write_answer(answer: Tile, found: Tile, z: Tile, index: Tile, m: Tile, n: Tile) -> None:
-    """`found` has the fields of `Answer`, but the entries' sides in place of their codes."""
-    sample, i, j, real = index
-    is_row, is_entry = real & (i >= 0) & (i < m), real & (j < n)
-    x, y, active_rows, pinned, status, cycles = found
-    sound = status != NOT_FINITE
-    finite = is_finite_in(x, answer[0])
-    status = tl.where(some(is_entry & ~finite, 2), tl.maximum(status, MAX_CYCLES), status)
-    x = tl.where(sound, tl.where(finite, x, z), float("nan"))
-    tl.store(answer[0] + sample * n + j, x, is_entry)
-    tl.store(answer[1] + sample * m + i, tl.where(sound & (tl.abs(y) < INF), y, 0), is_row)
-    tl.store(answer[2] + sample * m + i, active_rows * sound, is_row)
-    tl.store(answer[3] + sample * n + j, bound_codes(pinned) * sound, is_entry)
-    tl.store(answer[4] + sample, status, real)
-    tl.store(answer[5] + sample, cycles, real)
-
-
-@triton.jit
-def row_scales(rows: Tile) -> Tile:
+def row_scales(A: Tile) -> Tile:
     """Powers of two, which round nothing, that bring each row's largest entry into [1, 2)."""
-    exponent = largest(tl.abs(rows), 2).to(tl.int64, bitcast=True) >> 52
-    exponent = tl.where(exponent == 0, 1023, tl.minimum(exponent, 2045))
-    return ((2046 - exponent) << 52).to(tl.float64, bitcast=True)
+    exponent = largest(tl.abs(A), ENTRIES).to(tl.int64, bitcast=True) >> _MANTISSA_BITS
+    # Neither a row of zeros nor the largest exponent has a normal reciprocal.
+    exponent = tl.where(exponent == 0, _EXPONENT_BIAS, tl.minimum(exponent, 2 * _EXPONENT_BIAS - 1))
+    return ((-exponent + 2 * _EXPONENT_BIAS) << _MANTISSA_BITS).to(tl.float64, bitcast=True)
 
 
 @triton.jit
-def split(a: Tile, rows: Tile, inverse: Tile) -> Tile:
-    """`r` and `d` with a = Aᵀr + d, and `d` orthogonal to the working set. Twice is enough."""
-    r = total(inverse * a, 2)
-    d = a - total(rows * r, 1)
-    again = total(inverse * d, 2)
-    return r + again, d - total(rows * again, 1)
+def write_answer(answer: Answer, found: Answer, z: Tile, at: Indices, shape: Shape) -> None:
+    """`found.active_limits` is 1, -1 or 0, as for a row. A point that overflows is `MAX_CYCLES`."""
+    is_row = at.is_real & (at.row >= 0) & (at.row < shape.m)
+    is_entry = at.is_real & (at.entry < shape.n)
+    is_sound = found.status != NOT_FINITE
+    is_finite = is_finite_in(found.x, answer.x)
+    overflows = some(is_entry & ~is_finite, ENTRIES)
+    status = tl.where(overflows, tl.maximum(found.status, MAX_CYCLES), found.status)
+    x = tl.where(is_sound, tl.where(is_finite, found.x, z), float("nan"))
+    y = tl.where(is_sound & (tl.abs(found.multipliers) < INF), found.multipliers, 0)
 
-
-@triton.jit
-def is_independent(r: Tile, d: Tile, precision: Tile) -> Tile:
-    return largest(tl.abs(d), 2) > (1 + total(tl.abs(r), 1)) * (16 * NOISE + 2 * precision)
-
-
-@triton.jit
-def with_row(inverse: Tile, added: Tile, r: Tile, d: Tile) -> Tile:
-    """`added` is ±1 at a row whose normal, times that sign, was split into `r` and `d`."""
-    return tl.where(
-        largest(tl.abs(added), 1) > 0, inverse + (added - r) * (d / total(d * d, 2)), inverse
-    )
-
-
-@triton.jit
-def without_row(inverse: Tile, dropped: Tile) -> Tile:
-    w = total(tl.where(dropped, inverse, 0), 1)
-    length = total(w * w, 2)
-    return tl.where(
-        dropped, 0, inverse - total(inverse * w, 2) / tl.where(length > 0, length, 1) * w
-    )
-
-
-@triton.jit
-def _adjoint(
-    answer: Tile,
-    given: Tile,
-    precision: tl.float64,
-    m: Tile,
-    n: Tile,
-    count: Tile,
-    SHIFTED: tl.constexpr,
-    M: tl.constexpr,
-    N: tl.constexpr,
-    LANES: tl.constexpr,
-) -> None:
-    sample, i, j, real = own_samples(count, M, N, LANES)
-    waiting = read_padded(given[3], sample, i, 0, i < m, 0) != 0
-    free = read_padded(given[4], sample, j, 0, j < n, 1) == 0
-    g = read_padded(given[0], sample, j, 0, free, 0)
-    rows = read_padded(given[2], sample, i, j, waiting & free, 0)
-    scales = row_scales(rows)
-    rows *= scales
-    inverse = tl.zeros_like(rows)
-    h = read_padded(given[1], sample, i, 0, waiting & SHIFTED, 0) * scales
-    while anywhere(waiting):
-        next_row = i == smallest(tl.where(waiting, i, M), 1)
-        r, d = split(total(tl.where(next_row, rows, 0), 1), rows, inverse)
-        added = next_row & is_independent(r, d, precision)
-        inverse = with_row(inverse, added.to(tl.float64), r, d)
-        waiting &= ~next_row
-    shift = total(inverse * h, 1)
-    mu, v = split(g - shift, rows, inverse)
-    tl.store(answer[0] + sample * n + j, v + shift, real & (j < n))
-    tl.store(answer[1] + sample * m + i, mu * scales, real & (i < m))
+    entries = at.sample * shape.n + at.entry
+    rows = at.sample * shape.m + at.row
+    tl.store(answer.x + entries, x, is_entry)
+    tl.store(answer.multipliers + rows, y, is_row)
+    tl.store(answer.active_rows + rows, found.active_rows * is_sound, is_row)
+    tl.store(answer.active_limits + entries, bound_bits(found.active_limits) * is_sound, is_entry)
+    tl.store(answer.status + at.sample, status, at.is_real)
+    tl.store(answer.cycles + at.sample, found.cycles, at.is_real)
