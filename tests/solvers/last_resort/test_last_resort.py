@@ -263,7 +263,6 @@ def test_a_factor_is_freed_on_the_thread_that_made_it(alone, monkeypatch):
             freed.append(threading.get_ident())
 
     monkeypatch.setattr(newton_system, "splu", Watched)
-    monkeypatch.setattr(newton_system, "_SECONDS", 1.0)
     td.project(tensor([0, 0]), hyperbola())
     assert made and freed == made and threading.get_ident() not in made
 

@@ -20,7 +20,7 @@ _BLOCK_BYTES = 64
 """For each entry of a semidefinite matrix's dense block, in Clarabel's copies of it."""
 _RAY_TOLERANCE = 1e-15
 """Our own proof needs a ray to about rounding, which takes a few more iterations."""
-_LONG = 1.0
+LONG = 1.0
 """Seconds. Each solve counts as long, so that the calling thread only waits, and sees Ctrl-C."""
 
 
@@ -68,7 +68,7 @@ def guess(program: Program, options: Options) -> Guess:
                 if type(error).__name__ != "PanicException":
                     raise
 
-    threads.run(work, count, _LONG)
+    threads.run(work, count, LONG)
     return found
 
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
-from ...jit import threads
 from ...linalg import symbolic
 from .blocks import Entries, assembled, rows_of
 from .cones import Jacobian
@@ -20,8 +19,6 @@ _LONG = 50
 """Where rows are longer on the whole, SuperLU's own orderings fill in, or take minutes."""
 _OBJECTIVE = 1e-2
 """Its equations are made lighter: pivoting on them would square the rows' condition number."""
-_SECONDS, _FILL = 3e-7, 300
-"""Roughly, for each entry of the matrix; and how many times longer fill can make that."""
 
 
 class Damping(NamedTuple):
@@ -50,58 +47,58 @@ class Linearisation(NamedTuple):
     damping: Damping
 
 
-def newton_step(
-    system: Linearisation, stationarity: ndarray, complementarity: ndarray, is_wanted: ndarray
-) -> tuple[ndarray, ndarray]:
-    """`dv` and `dy`. They are NaN for a sample that is not wanted, or is singular."""
-    matrix, owners = _matrix(system)
-    n, m = stationarity.size, complementarity.size
-    right = np.r_[-stationarity.ravel(), complementarity.ravel(), np.zeros(len(owners) - n - m)]
-    weights = np.r_[np.full(n, _OBJECTIVE), np.ones(len(owners) - n)]
-    step = np.full(len(owners), np.nan)
-    groups = [np.flatnonzero(is_wanted)]
-    while groups:
-        samples = groups.pop()
-        own = np.flatnonzero(np.isin(owners, samples))
-        part = matrix if len(own) == len(owners) else matrix[own][:, own]
+class _Factor(NamedTuple):
+    """Of some samples' equations, each multiplied by its scale."""
+
+    equations: ndarray
+    scales: ndarray
+    matrix: sparse.csc_array
+    lu: SuperLU
+
+
+class NewtonSystem:
+    """SciPy frees a factor's memory only on the thread that made it, so this must stay there."""
+
+    def __init__(self, linearisation: Linearisation, is_wanted: ndarray) -> None:
+        self.matrix, self.owners = _matrix(linearisation)
+        self.unknowns = linearisation.program.q.size
+        self.factors = self._factors(np.flatnonzero(is_wanted))
+
+    def solve(self, stationarity: ndarray, complementarity: ndarray) -> tuple[ndarray, ndarray]:
+        """`dv` and `dy`. They are NaN for a sample that was not wanted, or is singular."""
+        n, m, size = stationarity.size, complementarity.size, len(self.owners)
+        right = np.r_[-stationarity.ravel(), complementarity.ravel(), np.zeros(size - n - m)]
+        step = np.full(size, np.nan)
+        for equations, scales, matrix, lu in self.factors:
+            scaled = right[equations] * scales
+            first = lu.solve(scaled)
+            step[equations] = first + lu.solve(scaled - matrix @ first)
+        return step[:n].reshape(stationarity.shape), step[n : n + m].reshape(complementarity.shape)
+
+    def _factors(self, samples: ndarray) -> list[_Factor]:
         try:
-            step[own] = _ordered_solve(part, right[own], weights[own], len(samples))
+            return [self._factor(samples)]
         except (RuntimeError, MemoryError):  # One singular block must not spoil the others.
-            groups += np.array_split(samples, 2) if len(samples) > 1 else []
-    return step[:n].reshape(stationarity.shape), step[n : n + m].reshape(complementarity.shape)
+            halves = np.array_split(samples, 2) if len(samples) > 1 else []
+            return [factor for half in halves for factor in self._factors(half)]
 
-
-def _ordered_solve(
-    matrix: sparse.csr_array, right: ndarray, weights: ndarray, blocks: int
-) -> ndarray:
-    lengths = np.diff(matrix.indptr).astype(float)
-    if len(right) <= SMALL * blocks or lengths @ lengths <= _LONG * matrix.nnz:
-        return _solve(matrix, right, weights, is_ordered=False)
-    order = symbolic.ordering(rows_of(matrix), matrix.indices.astype(np.int64), len(right))
-    solution = np.empty(len(right))
-    solution[order] = _solve(matrix[order][:, order], right[order], weights[order], is_ordered=True)
-    return solution
-
-
-def _solve(matrix: sparse.csr_array, right: ndarray, weights: ndarray, is_ordered: bool) -> ndarray:
-    """By SuperLU, with one step of refinement."""
-    # Rows are divided by their sums, so that a dense one is the last choice of pivot.
-    scales = weights / np.bincount(rows_of(matrix), abs(matrix.data), len(right))
-    scaled = matrix.tocsc()
-    scaled.data *= scales[scaled.indices]
-    right = right * scales
-    ordering, pivot = ("NATURAL", _RELUCTANT_PIVOT) if is_ordered else ("COLAMD", _PIVOT)
-    solution = np.empty(len(right))
-
-    @np.errstate(all="ignore")
-    def work(_: ndarray) -> None:
-        # SciPy frees a factor's memory only on the thread that made it, so it must not leave here.
-        factor = splu(scaled, ordering, pivot, options={"SymmetricMode": is_ordered})
-        first = factor.solve(right)
-        solution[:] = first + factor.solve(right - scaled @ first)
-
-    threads.run(work, 1, _SECONDS * scaled.nnz, overrun=_FILL)
-    return solution
+    def _factor(self, samples: ndarray) -> _Factor:
+        equations = np.flatnonzero(np.isin(self.owners, samples))
+        size = len(equations)
+        part = self.matrix if size == len(self.owners) else self.matrix[equations][:, equations]
+        lengths = np.diff(part.indptr).astype(float)
+        has_long_rows = size > SMALL * len(samples) and lengths @ lengths > _LONG * part.nnz
+        if has_long_rows:
+            order = symbolic.ordering(rows_of(part), part.indices.astype(np.int64), size)
+            equations, part = equations[order], part[order][:, order]
+        # Rows are divided by their sums, so that a dense one is the last choice of pivot.
+        scales = 1 / np.bincount(rows_of(part), abs(part.data), size)
+        scales[equations < self.unknowns] *= _OBJECTIVE
+        matrix = part.tocsc()
+        matrix.data *= scales[matrix.indices]
+        ordering, pivot = ("NATURAL", _RELUCTANT_PIVOT) if has_long_rows else ("COLAMD", _PIVOT)
+        lu = splu(matrix, ordering, pivot, options={"SymmetricMode": bool(has_long_rows)})
+        return _Factor(equations, scales, matrix, lu)
 
 
 def _matrix(system: Linearisation) -> tuple[sparse.csr_array, ndarray]:

@@ -12,11 +12,14 @@ import numpy as np
 from numpy import ndarray
 
 from ...certificates.tolerances import EXACT, ROUNDING
+from ...jit import threads
+from ...jit.tasks import stopped
 from ...runtime.rounding import EPS
 from .blocks import peak, times
 from .conditions import Conditions
 from .cones import jacobian, project_on_dual
-from .newton_system import Damping, Linearisation, newton_step
+from .interior import LONG
+from .newton_system import Damping, Linearisation, NewtonSystem
 from .program import Point, Program
 
 _NOISE = 1e-14
@@ -54,19 +57,37 @@ def polish(program: Program, start: Point, is_wanted: ndarray, steps: int) -> Po
     is_running = is_wanted & np.isfinite(np.hstack([start.x, start.y])).all(1)
     if not (steps and is_running.any()):
         return start
-    newton, progress = _Newton(program, start), _Progress(program)
+    found = []
+
+    @np.errstate(all="ignore")
+    def work(queue: ndarray) -> None:
+        found.append(_iterate(program, start, is_running, steps, queue))
+
+    # All of it on one thread, which makes the factors and frees them.
+    threads.run(work, 1, LONG)
+    return found[0]
+
+
+def _iterate(
+    program: Program, start: Point, is_running: ndarray, steps: int, queue: ndarray
+) -> Point:
+    newton = _Newton(program, start)
+    progress = _Progress(program)
     newton.step_to_complementarity(is_running)
     best = newton.point()
-    for _ in range(steps):
+    for count in range(steps):
         is_same_active_set = newton.choose_active_set()
         residuals = newton.residuals()
         is_better = is_running & (residuals.error < progress.least_error)
         for kept, found in zip(best, newton.point(), strict=True):
             kept[is_better] = found[is_better]
         is_running &= progress.goes_on(residuals, is_same_active_set)
-        if not is_running.any():
+        if not is_running.any() or stopped.py_func(queue):
             break
-        newton.step_on_active_set(residuals, progress.damping[:, None], is_running)
+        # From a good start the first matrix serves again. From a bad one, that step soon shows it.
+        if count:
+            newton.factorise_on_active_set(progress.damping[:, None], is_running)
+        newton.step(residuals.stationarity, residuals.complementarity, is_running)
     return best
 
 
@@ -93,7 +114,7 @@ class _Progress:
         is_slow = (error > ROUNDING) & (_SLOW * last <= norm) & (norm <= 2 * last)
         is_too_damped = is_same_active_set & is_slow
         self.idle_steps += is_stuck & ~(is_too_damped & (self.damping > _LEAST_DAMPING))
-        self.damping *= np.where(is_too_damped, np.where(is_stuck, _SLOW**3, _SLOW), 1)
+        self.damping *= np.where(is_too_damped, _SLOW, 1)
 
         is_done = self.least_error <= np.where(is_stuck, ROUNDING, EXACT)
         is_hopeful = (self.idle_steps < _MOST_IDLE_STEPS) & (norm < _DIVERGED * self.usual_norm)
@@ -147,7 +168,8 @@ class _Newton:
         stationarity, _ = self.conditions.stationarity(self.v, self.y)
         dual = np.where(self.has_ratio, self.ratio, self.proximal * self.ratio_unit)
         damping = Damping(self.proximal / self.ratio_unit, np.zeros(dual.shape), dual)
-        self._step(damping, stationarity, complementarity, is_running)
+        self._factorise(damping, is_running)
+        self.step(stationarity, complementarity, is_running)
 
     def choose_active_set(self) -> ndarray:
         """Returns the samples in which it has not changed."""
@@ -181,7 +203,7 @@ class _Newton:
         error = np.where(np.isfinite(norm[:, 0] + error), error, np.inf)
         return _Residuals(stationarity, complementarity, error, norm[:, 0])
 
-    def step_on_active_set(self, residuals: _Residuals, part: ndarray, is_running: ndarray) -> None:
+    def factorise_on_active_set(self, part: ndarray, is_running: ndarray) -> None:
         """With this `part` of the usual damping."""
         weight = np.where(self.has_ratio, _DAMPING, self.proximal) * part
         damping = Damping(
@@ -189,16 +211,17 @@ class _Newton:
             slack=(self.is_inequality & ~self.is_active) * weight * self.kappa / self.ratio,
             dual=self.is_active * weight * self.ratio,
         )
-        self._step(damping, residuals.stationarity, residuals.complementarity, is_running)
+        self._factorise(damping, is_running)
 
-    def _step(
-        self, damping: Damping, stationarity: ndarray, complementarity: ndarray, is_running: ndarray
-    ) -> None:
-        G = jacobian(self.program.cones, self.shifted)
-        system = Linearisation(self.program, self.rows.jacobian, G, self.kappa, damping)
-        dv, dy = newton_step(system, stationarity, complementarity, is_running)
+    def step(self, stationarity: ndarray, complementarity: ndarray, is_running: ndarray) -> None:
+        dv, dy = self.system.solve(stationarity, complementarity)
         self.v = self.v + np.where(is_running[:, None], dv, 0)
         self.y = self.y + np.where(is_running[:, None], dy, 0)
+
+    def _factorise(self, damping: Damping, is_running: ndarray) -> None:
+        G = jacobian(self.program.cones, self.shifted)
+        linearisation = Linearisation(self.program, self.rows.jacobian, G, self.kappa, damping)
+        self.system = NewtonSystem(linearisation, is_running)
 
     def _with_violations(self, residuals: ndarray) -> ndarray:
         """An inactive inequality's residual is by how much it is violated."""

@@ -6,13 +6,10 @@ from typing import Any
 
 import torch
 
-from ...certificates.acceptance import Certificate
-from ...certificates.nearness import is_near
 from ...linalg.samples import any_on_host, choose
 from ...model.curved import Curved
 from ...model.problem import QUADRATIC, Constraint, Problem
 from ...model.solution import Settings, Solution, redone
-from ...model.standard_form import stack
 from ...runtime.backends import uses_kernels
 from ...status import Status
 from .. import pieces
@@ -66,12 +63,9 @@ def _solve_piece(table_solve: Solve, problem: Problem, settings: Settings) -> So
     found = solve_with_retries(
         partial(_try_each_posing, table_solve), table_solve, problem, settings
     )
-    is_rough = found.status == Status.INACCURATE
-    if problem.objective.linear is None:
-        return revised(found, is_rough, problem, partial(_sharpened, settings))
-    if not problem.curved:
-        return revised(found, is_rough, problem, partial(_made_feasible, table_solve, settings))
-    return found
+    if problem.objective.linear is not None:  # The torch method would fail for want of curvature.
+        return found
+    return revised(found, found.status == Status.INACCURATE, problem, partial(_sharpened, settings))
 
 
 def _try_each_posing(
@@ -109,17 +103,6 @@ def _sharpened(settings: Settings, problem: Problem, rough: Solution) -> Solutio
     """Clarabel cannot see a small variable beside a large one. The Newton method in torch can."""
     sharp = solve_briefly(problem, settings)
     return rough.unless(sharp.status == Status.CONVERGED, sharp)
-
-
-def _made_feasible(
-    table_solve: Solve, settings: Settings, problem: Problem, rough: Solution
-) -> Solution:
-    """Projecting an INACCURATE point is a far easier problem, and makes its rows exact."""
-    nearest = table_solve(problem.projecting(rough.x), settings)
-    x, y = nearest.x.flatten(1).double(), rough.multipliers.double()
-    is_good = is_near(Certificate(stack(problem)), x, y, settings.slack)
-    is_good &= nearest.status == Status.CONVERGED
-    return rough._replace(x=choose(is_good, nearest.x, rough.x))
 
 
 def _is_linear(problem: Problem) -> bool:
