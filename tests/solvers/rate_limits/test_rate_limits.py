@@ -216,3 +216,13 @@ def test_limits_that_cannot_be_met(sets):
     assert (result.status == td.Status.INFEASIBLE).all()
     assert result.x.isfinite().all()
     assert torch.autograd.grad(result.x.sum(), z)[0].isfinite().all()
+
+
+def test_a_gap_that_the_rounding_of_many_rate_limits_explains_is_no_proof():
+    """A hundred float32 rates fall 6e-6 short, which is far more than one step's rounding."""
+    upper = torch.full((100, 1), inf, dtype=torch.float64)
+    upper[-1] = 0
+    z, rate = torch.zeros_like(upper), torch.tensor(1 - 2.0**-24, dtype=torch.float32)
+    near, far = (td.solve(z, td.Box(upper=upper), td.RateLimit(rate, u)) for u in (100.0, 100.1))
+    assert near.status != td.Status.INFEASIBLE
+    assert far.status == td.Status.INFEASIBLE

@@ -12,8 +12,6 @@ from ..dykstra.methods import Dykstra
 from ..dykstra.system import State, Sweep, System
 from .anderson import Anderson
 
-_MOST_FORGIVEN = 32
-"""Roundings of z. The penalty magnifies the residuals' rounding, which is forgiven up to this."""
 _POINT_ROUNDING = 16
 """Roundings of the points. A motion below this says nothing about the curvature."""
 _LARGEST_CHANGE = 100
@@ -46,7 +44,6 @@ class ADMM(Dykstra):
         """What each block but the last projects next, packed."""
         self.anderson = Anderson(z)
         self.eps = system.noise * EPS
-        self.most_forgiven = _MOST_FORGIVEN * peak(z)
         self.snapshot: _Snapshot | None = None
 
     def cycle(self, state: State) -> Sweep:
@@ -58,10 +55,11 @@ class ADMM(Dykstra):
         residuals = [x - visit.u for visit in visits]
         self.inputs = self.anderson.step(self.inputs, pack(residuals))
 
-        # The stopping rule reads the shifts: the primal residuals, and the dual one.
+        # The stopping rule reads the shifts: the primal residuals, and z - x - Σ y.
+        dual_residual = widen(self.penalty, x) * sum(residuals[1:], residuals[0])
         last_weight = 1 + len(visits) * self.penalty
         visits = [_scaled(v, self.penalty, r) for v, r in zip(visits, residuals, strict=True)]
-        visits.append(_scaled(last, last_weight, self._dual_residual(x, residuals, last_weight)))
+        visits.append(_scaled(last, last_weight, dual_residual))
         end = State(x, [visit.increment for visit in visits])
         return Sweep(state, end.unless(self.anderson.is_rejected, state), list(enumerate(visits)))
 
@@ -87,12 +85,6 @@ class ADMM(Dykstra):
         penalty = widen(self.penalty, z)
         mean = (z + penalty * reflections) / (1 + len(others) * penalty)
         return visits, last.visit(mean, last_zero)
-
-    def _dual_residual(self, x: Tensor, residuals: list[Tensor], last_weight: Tensor) -> Tensor:
-        """z - x - Σ y, beyond rounding. The point is exact for a z that is off by this much."""
-        residual = widen(self.penalty, x) * sum(residuals[1:], residuals[0])
-        noise = widen((last_weight * peak(x)).minimum(self.most_forgiven) * self.eps, x)
-        return residual - residual.clamp(-noise, noise)
 
     def review(self, sweep: Sweep, running: Tensor) -> State:
         """Move the penalty towards the ratio in which the increments and the points change."""

@@ -188,8 +188,8 @@ class Loop:
         pause = min(PROOF_CYCLE, self.budget) if self.stops_early else self.budget
         kernel.run(array(samples.running), pause)
         is_empty = torch.zeros_like(samples.running)
-        if self._wants_proof() and (in_doubt := kernel.in_doubt()).any():
-            chosen = torch.from_numpy(in_doubt.nonzero()[0])
+        if self._wants_proof() and kernel.paused().any():
+            chosen = torch.from_numpy(kernel.paused().nonzero()[0])
             is_empty[chosen] = self._prove_empty(self.given.select(chosen))
         if pause < self.budget:
             kernel.run(kernel.paused() & ~array(is_empty), self.budget)

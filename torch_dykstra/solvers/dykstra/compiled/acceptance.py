@@ -76,26 +76,6 @@ def _rate_multipliers(rates: Any, normals: Pointer, share: float, y: Pointer) ->
 
 
 @step
-def rows_hold(sets: Sets, found: Candidate, tol: Any, blamed: Pointer) -> Any:
-    """Also sets `blamed` to 1 at the entries of the rows that do not."""
-    all_hold = tol == tol
-    for i in range(sets.m):
-        value = splat(tol, 0)
-        terms = sets.offsets[i]
-        for k in range(sets.starts[i], sets.starts[i + 1]):
-            term = coefficient(sets, k) * found.x[sets.columns[k]]
-            value = value + term
-            terms = terms + abs(term)
-        holds = row_holds(value, sets.low[i], sets.high[i], found.y[i], terms, tol)
-        all_hold = all_hold & holds
-        if any_of(~holds):
-            for k in range(sets.starts[i], sets.starts[i + 1]):
-                j = sets.columns[k]
-                blamed[j] = where(~holds & (coefficient(sets, k) != 0), 1, blamed[j])
-    return all_hold
-
-
-@step
 def passes(sets: Sets, state: State, found: Candidate, tol: Any, least_datum: Any) -> Any:
     """The KKT conditions. An entry that is only noise is zeroed, if a row needs that to hold."""
     x, y = found
@@ -112,7 +92,7 @@ def passes(sets: Sets, state: State, found: Candidate, tol: Any, least_datum: An
             term = coefficient(sets, k) * y[i]
             unbounded[j] = unbounded[j] - term
             row_terms[j] = row_terms[j] + abs(term)
-    are_feasible = rows_hold(sets, found, tol, blamed)
+    are_feasible = _rows_hold(sets, found, tol, blamed)
 
     most_from_rows = largest * (MOST_FROM_MULTIPLIERS / ROUNDING)
     least_terms = least_datum * (EPS / ROUNDING)
@@ -129,5 +109,25 @@ def passes(sets: Sets, state: State, found: Candidate, tol: Any, least_datum: An
         is_met = is_stationary(where(is_carried, 0, residual), entry, terms, tol)
         are_stationary = are_stationary & is_met & (lower <= upper)
     if any_of(is_cleaned):
-        are_feasible = rows_hold(sets, found, tol, blamed)
+        are_feasible = _rows_hold(sets, found, tol, blamed)
     return are_stationary & are_feasible
+
+
+@step
+def _rows_hold(sets: Sets, found: Candidate, tol: Any, blamed: Pointer) -> Any:
+    """Also sets `blamed` to 1 at the entries of the rows that do not."""
+    all_hold = tol == tol
+    for i in range(sets.m):
+        value = splat(tol, 0)
+        terms = sets.offsets[i]
+        for k in range(sets.starts[i], sets.starts[i + 1]):
+            term = coefficient(sets, k) * found.x[sets.columns[k]]
+            value = value + term
+            terms = terms + abs(term)
+        holds = row_holds(value, sets.low[i], sets.high[i], found.y[i], terms, tol)
+        all_hold = all_hold & holds
+        if any_of(~holds):
+            for k in range(sets.starts[i], sets.starts[i + 1]):
+                j = sets.columns[k]
+                blamed[j] = where(~holds & (coefficient(sets, k) != 0), 1, blamed[j])
+    return all_hold

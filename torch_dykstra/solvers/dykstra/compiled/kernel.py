@@ -20,7 +20,6 @@ from ..thresholds import (
     FIRST_GIVING_UP,
     FIRST_REVIEW,
     MOST_GROWTH,
-    PROOF_TOL,
     REVIEW_PERIOD,
     WORTH_SAVING,
 )
@@ -29,8 +28,8 @@ from .acceptance import Candidate
 from .layout import SIZE, SLOT, Parameters, Rates, Sets, State, copy, peak, place
 from .stopping import Visits
 
-UNSTARTED, ACCEPTED, DIVERGED, HOPELESS, PAUSED, PAUSED_IN_THE_SETS = range(6)
-"""How a sample's cycles ended. A point in the sets spares the caller a proof that they meet."""
+UNSTARTED, ACCEPTED, DIVERGED, HOPELESS, PAUSED = range(5)
+"""How a sample's cycles ended. The caller turns that into a status."""
 
 
 class Structure(NamedTuple):
@@ -188,9 +187,7 @@ def _iterate(
             running = running & ~_stop(work, out, first, accepted, ACCEPTED, count)
 
         if count == parameters.pause or not any_of(running) or stopped(queue):
-            is_inside = _meets_sets(work, rates, max(parameters.slack, PROOF_TOL))
-            _stop(work, out, first, running & is_inside, PAUSED_IN_THE_SETS, count)
-            _stop(work, out, first, running & ~is_inside, PAUSED, count)
+            _stop(work, out, first, running, PAUSED, count)
             return
         if not is_review:
             continue
@@ -216,16 +213,6 @@ def _size(x: Pointer, n: int) -> Any:
         largest = maximum(abs(x[j]), largest)
         nan_or_zero = nan_or_zero + 0 * x[j]
     return largest + nan_or_zero
-
-
-@inline
-def _meets_sets(work: _Work, rates: Rates | None, tol: float) -> Any:
-    sets, state, candidate, _ = work
-    acceptance.propose(sets, rates, state, 0.0, candidate)
-    is_inside = acceptance.rows_hold(sets, candidate, splat(state.x, tol), state.scratch[0])
-    for j in range(sets.n):
-        is_inside = is_inside & (sets.lower[j] <= sets.upper[j])
-    return is_inside
 
 
 @step

@@ -122,10 +122,6 @@ class Launch:
                 whole[chosen] = part
 
     def paused(self) -> ndarray:
-        return self.in_doubt() | (self.out.endings == kernel.PAUSED_IN_THE_SETS)
-
-    def in_doubt(self) -> ndarray:
-        """The samples that are paused at a point which does not show that the sets meet."""
         return self.out.endings == kernel.PAUSED
 
     def _seconds_per_cycle(self) -> float:
