@@ -26,7 +26,7 @@ from ..thresholds import (
 from . import acceptance, cycle, stalls, stopping
 from .acceptance import Candidate
 from .layout import SIZE, SLOT, Parameters, Rates, Sets, State, copy, peak, place
-from .stopping import Visits
+from .stopping import Rule, Visits
 
 UNSTARTED, ACCEPTED, DIVERGED, HOPELESS, PAUSED = range(5)
 """How a sample's cycles ended. The caller turns that into a status."""
@@ -145,7 +145,7 @@ def _iterate(
     first: int,
 ) -> None:
     """`least_datum` is the least magnitude but 0 in z and the bounds, or NaN if they have one."""
-    sets, state, candidate, before = work
+    sets, state, candidate, _ = work
     running = load(LANE, 0) < len(out.x) - first
     rule = stopping.new_rule(sets.n, state.z, parameters)
     beta = splat(state.x, 0.0 if parameters.plain_cycles else parameters.beta)
@@ -170,17 +170,10 @@ def _iterate(
             running = running & ~_stop(work, out, first, diverged, DIVERGED, count)
 
         # The stopping rule proposes, and the acceptance test decides.
-        allowed = stopping.largest_change(rule, size)
-        is_at_rest = change <= allowed
-        if parameters.stops_by_distance:
-            gain = change + stopping.gain_from_points(sets, state, before, rule, size)
-            is_at_rest = is_at_rest & (gain <= allowed) if count > 1 else is_at_rest
-        is_ready = running & is_at_rest
+        is_ready = _is_at_rest(work, rule, parameters, change, size, count)
         if count <= parameters.plain_cycles:
-            # With no increments yet, the hybrid's first cycle is Dykstra's too.
-            is_ready = is_ready & (is_fresh if count == 1 else beta == 1)
-            is_last_plain = count == parameters.plain_cycles
-            beta = splat(beta, 1) if is_last_plain else where(is_at_rest, 1, beta)
+            is_ready, beta = _switch(is_ready, beta, is_fresh, count, parameters.plain_cycles)
+        is_ready = is_ready & running
         if (stops_early or count == parameters.budget) and any_of(is_ready):
             acceptance.propose(sets, rates, state, 1 / parameters.beta, candidate)
             accepted = is_ready & acceptance.passes(sets, state, candidate, rule.tol, least_datum)
@@ -192,6 +185,7 @@ def _iterate(
         if not is_review:
             continue
 
+        # The review.
         rule = stopping.reviewed(rule, sets, state, parameters, change)
         cycles_left = parameters.budget - count
         is_power_of_two = count & (count - 1) == 0
@@ -203,6 +197,30 @@ def _iterate(
         if parameters.crosses_stalls:
             stalls.cross(sets, rates, state, running, parameters)
         cycle.anchor(sets, state)
+
+
+@inline
+def _is_at_rest(
+    work: _Work, rule: Rule, parameters: Parameters, change: Any, size: Any, count: int
+) -> Any:
+    """Whether c_I is within the tolerance, and with `stop="distance"` the gain in c too."""
+    allowed = stopping.largest_change(rule, size)
+    if parameters.stops_by_distance:
+        gain = change + stopping.gain_from_points(work.sets, work.state, work.before, rule, size)
+        if count > 1:
+            return (change <= allowed) & (gain <= allowed)
+    return change <= allowed
+
+
+@inline
+def _switch(is_at_rest: Any, beta: Any, is_fresh: Any, count: int, last: int) -> tuple[Any, Any]:
+    """In the hybrid's plain phase: the lanes that may stop, and the next cycle's `beta`.
+
+    Only one of Dykstra's cycles may end a run. With no increments yet, the first is one.
+    """
+    was_dykstras = is_fresh if count == 1 else beta == 1
+    beta = splat(beta, 1) if count == last else where(is_at_rest, 1, beta)
+    return is_at_rest & was_dykstras, beta
 
 
 @inline
