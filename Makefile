@@ -12,8 +12,8 @@ oldest := 'torch==2.8.*' 'numpy==1.26.*' 'scipy==1.13.*' 'numba==0.61.*'
 newest := --upgrade torch numpy scipy numba
 CORE_TESTS ?= $(addprefix --ignore=tests/,train test_benchmarks.py test_docs.py test_examples.py)
 KERNEL_TESTS ?= tests/jit tests/linalg tests/certificates/test_acceptance.py \
-	$(addprefix tests/solvers/,conic entropy isotonic one_row last_resort dykstra/test_textbook.py \
-	test_polyhedral_kernels.py)
+	$(addprefix tests/solvers/,active_set closed_form conic dual_newton entropy isotonic one_row \
+	last_resort matrix_inequalities dykstra/test_textbook.py test_polyhedral_kernels.py)
 
 .PHONY: demo test test-slow test-all test-checked test-oldest test-newest lint bench
 

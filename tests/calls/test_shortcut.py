@@ -1,6 +1,7 @@
 """A layer's repeated small calls skip the general path, and no change may go unnoticed."""
 
 import pytest
+import scipy.sparse
 import torch
 from networks import random
 from torch.testing import assert_close
@@ -31,7 +32,7 @@ def warmed(sets, z, **options):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", [(4, 4), (2, 3, 4)])
 @pytest.mark.parametrize("make", [rows, limits, marginals])
-def test_a_plan_gives_the_same_values_and_derivatives(make, shape, dtype, monkeypatch):
+def test_the_shortcut_gives_the_same_values_and_derivatives(make, shape, dtype, monkeypatch):
     z = (2 * random(*shape, seed=2)).to(dtype).requires_grad_()
     divergence = td.KL(log_input=True) if make is marginals else None
     layer = warmed(make(), z, divergence=divergence)
@@ -84,7 +85,7 @@ def test_a_tensor_that_starts_to_learn_gets_its_gradient():
     assert torch.autograd.grad(layer(z).sum(), b)[0].any()
 
 
-def test_a_plan_reads_any_layout_of_z():
+def test_the_shortcut_reads_any_layout_of_z():
     z = 2 * random(4, 4, seed=2)
     layer = warmed(rows(), z)
     for other in (z.T, z[:1].expand(4, 4), torch.complex(z, z).conj().imag, random(5, 4)[1:]):
@@ -106,3 +107,68 @@ def test_failures_stay_loud():
     for _ in range(4):
         with pytest.raises(td.ProjectionError, match="INFEASIBLE"):
             layer(random(2, 4))
+
+
+def positive(*shape, seed=0):
+    return 0.2 + random(*shape, seed=seed).abs()
+
+
+def sparse_rows(seed):
+    return td.Halfspaces(scipy.sparse.csr_array(random(3, 4, seed=seed).triu().numpy()), 0.3)
+
+
+NEW_SETS = {
+    "box": lambda seed: [td.Box(-positive(4, seed=seed), 0.1 * seed)],
+    "rate limit": lambda seed: [td.RateLimit(0.1 * seed, previous=0.1 * random(4, seed=seed))],
+    "simplex": lambda seed: [td.Simplex(positive(3, seed=seed))],
+    "monotone": lambda seed: [td.Monotone(), td.Box(upper=positive(4, seed=seed))],
+    "l1 ball": lambda seed: [td.L1Ball(0.5 * seed, 0.1 * random(4, seed=seed))],
+    "ball": lambda seed: [td.Ball(0.5 * seed, 0.1 * random(4, seed=seed))],
+    "new bounds": lambda seed: [td.Halfspaces(random(3, 4), positive(3, seed=seed))],
+    "new matrix": lambda seed: [td.Halfspaces(random(3, 2, 4, seed=seed), 0.3)],
+    "sparse rows": lambda seed: [sparse_rows(seed)],
+    "ball in a box": lambda seed: [td.Ball(0.4 * seed), td.Box(upper=0.3)],
+    "part": lambda seed: [td.Part(td.SecondOrderCone(0.4 * seed), [3, 0, 1]), td.Box(upper=0.3)],
+    "preimage": lambda seed: [td.Preimage(td.Ball(0.5 * seed), random(3, 4), 0.1)],
+}
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (2, 3, 4)])
+@pytest.mark.parametrize("name", NEW_SETS)
+def test_a_set_that_is_new_in_each_call_takes_the_shortcut(name, shape, monkeypatch):
+    """Each answer keeps its own derivatives, whatever the calls that came after it."""
+    layer, make, seeds = td.DykstraProjection(), NEW_SETS[name], [1, 2, 2, 2, 3, 1]
+    z = (2 * random(*shape, seed=7)).requires_grad_()
+
+    def derivatives(x):
+        (first,) = torch.autograd.grad(x.sin().sum(), z, retain_graph=True)
+        (again,) = torch.autograd.grad(x.sin().sum(), z, create_graph=True)
+        return x, first, torch.autograd.grad(again.square().sum(), z)[0]
+
+    expected = {seed: derivatives(td.project(z, *make(seed))) for seed in set(seeds)}
+    layer(z, *make(1))
+    monkeypatch.setattr(running, "point", None)
+    for seed in seeds:
+        assert_close(layer(z.detach(), *make(seed)), expected[seed][0])
+    for seed, x in [(seed, layer(z, *make(seed))) for seed in seeds]:
+        assert_close(derivatives(x), expected[seed])
+
+
+def test_a_new_set_is_checked_if_its_shape_or_its_kind_changes():
+    layer, z = td.DykstraProjection(), random(5, 4)
+    for _ in range(3):
+        layer(z, td.Box(upper=torch.ones(4)))
+    for _ in range(3):
+        with pytest.raises(ValueError, match="upper has shape"):
+            layer(z, td.Box(upper=torch.ones(3)))
+        with pytest.raises(TypeError, match="must be a ConvexSet"):
+            layer(z, td.KL())
+
+
+def test_a_weight_that_turns_negative_is_refused():
+    z, metric = random(5, 4), td.Euclidean(positive(4))
+    layer = warmed([td.Simplex()], z, divergence=metric)
+    metric.weights[1] = -1
+    for _ in range(3):
+        with pytest.raises(ValueError, match="weights must be finite"):
+            layer(z)

@@ -20,11 +20,10 @@ from ..options import Options
 from ..runtime.backends import uses_device_routes
 from ..runtime.private_torch import bare_apply, is_traced, is_transformed
 from ..runtime.storage import viewer
-from ..sets.base import ConvexSet
-from ..sets.description import LARGEST, Description
+from ..sets.description import LARGEST, Description, describe
 from ..solvers import kept, table
 from ..solvers.compiled import Active, Compiled, Found
-from .call import Call, snapshot
+from .call import Call, check_sets, snapshot
 
 _REST = 64
 """Calls that go the long way after one that was turned back, since that one is paid for twice."""
@@ -72,8 +71,9 @@ class _Plan:
 
     def load(self, call: Call, now: Description, outlives_call: bool) -> _Loaded | None:
         """Values that have come twice are copied and kept. Others are read where they lie."""
-        matrices, vectors, bound, _ = self.last
-        if now.matrices != matrices:
+        _, matrices, vectors = now
+        last_matrices, last_vectors, bound, _ = self.last
+        if matrices != last_matrices:
             is_copied = outlives_call
             loaded = self._bind(call, is_copied)
             bound = None
@@ -81,9 +81,9 @@ class _Plan:
             is_copied = True
             loaded = self._bind(call, is_copied)
         else:
-            is_copied = outlives_call or now.vectors == vectors
+            is_copied = outlives_call or vectors == last_vectors
             loaded = self._reload(call, bound, is_copied)
-        self.last = _Last(now.matrices, now.vectors, loaded if is_copied else bound, is_copied)
+        self.last = _Last(matrices, vectors, loaded if is_copied else bound, is_copied)
         return loaded
 
     def _bind(self, call: Call, is_copied: bool) -> _Loaded | None:
@@ -124,25 +124,31 @@ class Shortcut:
         self, z: Tensor, sets: tuple[Any, ...], divergence: Divergence | None, options: Options
     ) -> Tensor | None:
         """The projection, or None if the call must go the long way."""
-        now = _describe(z, sets, divergence, options)
-        if now is None:
+        if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
             return None
-        structure, plan = self.known
-        if now.structure != structure:
-            self.known = now.structure, None
+        is_tracking = torch.is_grad_enabled()
+        now: Description = [z.shape, z.dtype, z.layout, options, len(sets)], [], []
+        modules = sets if divergence is None else (*sets, divergence)
+        if z.numel() > LARGEST or not describe(modules, is_tracking, now):
+            return None
+        structure, matrices, vectors = now
+        known, plan = self.known
+        if structure != known:
+            self.known = structure, None
             return None
         if plan is None:
             if not _can_be_planned(z, options):
                 return None
+            check_sets(sets)
             plan = _Plan(Call.checked(z, sets, divergence), options)
             self.known = structure, plan
         if plan.rest > 0:
             plan.rest -= 1
             return None
 
-        needs_gradient = now.is_tracking and z.requires_grad
-        matrices, vectors, loaded, is_current = plan.last
-        if not (loaded and is_current and now.vectors == vectors and now.matrices == matrices):
+        needs_gradient = is_tracking and z.requires_grad
+        last_matrices, last_vectors, loaded, is_current = plan.last
+        if not (loaded and is_current and vectors == last_vectors and matrices == last_matrices):
             loaded = plan.load(Call(z, sets, divergence), now, needs_gradient)
         if loaded is None or (needs_gradient and not plan.has_adjoint):
             return None
@@ -154,23 +160,9 @@ class Shortcut:
         return _attach(z, (x, found, plan, loaded)) if needs_gradient else x
 
 
-def _describe(
-    z: Tensor, sets: tuple[Any, ...], divergence: Divergence | None, options: Options
-) -> Description | None:
-    if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
-        return None
-    if not 0 < z.numel() <= LARGEST:
-        return None
-    now = Description([z.shape, z.dtype, z.layout, options], torch.is_grad_enabled())
-    for each in sets:
-        if not (isinstance(each, ConvexSet) and now.add(each)):
-            return None
-    return now if divergence is None or now.add(divergence) else None
-
-
 def _can_be_planned(z: Tensor, options: Options) -> bool:
     is_exact = not options.wants_cycles(False) and options.gradient == "exact"
-    return is_exact and z.dtype in (torch.float32, torch.float64)
+    return is_exact and z.dtype in (torch.float32, torch.float64) and z.numel() > 0
 
 
 def _empty_like(tensor: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numpy import ascontiguousarray, ndarray
-from torch import Tensor
+from torch import Tensor, strided
 from torch.utils.dlpack import to_dlpack
 
 from .private_torch import from_capsule, is_zero_tensor
@@ -35,11 +35,16 @@ def array(tensor: Tensor) -> ndarray:
     return from_capsule(to_dlpack(tensor)).numpy()
 
 
-def contents(tensor: Tensor) -> object:
-    """A copy of a dense CPU tensor's values, to compare with another's of its shape and dtype."""
-    if not tensor.is_contiguous() or tensor.is_neg() or not (address := tensor.data_ptr()):
-        return array(tensor.double()).tobytes()
-    return _memory_at(address)[: tensor.nbytes]
+def contents(tensor: Tensor, most: int) -> bytes | None:
+    """A CPU tensor's values, to compare with another's of its shape and dtype.
+
+    None if it is sparse, or has more than the `most` entries.
+    """
+    if tensor.layout is not strided or tensor.numel() > most:
+        return None
+    if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):
+        return _memory_at(address)[: tensor.nbytes]
+    return array(tensor.double()).tobytes()
 
 
 def viewer(like: Tensor) -> Callable[[Tensor], ndarray]:

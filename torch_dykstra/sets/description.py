@@ -1,9 +1,10 @@
-"""All that decides a call, in plain values that are quick to compare with those of the last."""
+"""All that decides a call, in plain values that are quick to compare with those of the last.
 
-from typing import Any
+It runs at every small call, and takes a third of its time, so it is one function.
+"""
 
-import torch
-from torch import Tensor
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
 from ..runtime.private_torch import PLAIN_TYPES
 from ..runtime.storage import contents
@@ -13,44 +14,48 @@ LARGEST = 2**16
 """Entries in a tensor. Beyond this, reading it at every call costs more than a shortcut saves."""
 _MATRICES = frozenset(("A", "Q", "weights", "values", "indices", "slope"))
 """The tensors on which the choice of a solver, and its set-up, may depend."""
+_SETTINGS_OF: dict[type, tuple[str, ...]] = {}
+"""For each of the library's classes that has been seen."""
+
+Description: TypeAlias = tuple[list[Any], list[object], list[object]]
+"""The classes, settings, shapes and dtypes; the matrices' values; and the other tensors'."""
 
 
-class Description:
-    __slots__ = ("is_tracking", "matrices", "structure", "vectors")
-
-    def __init__(self, structure: list[Any], is_tracking: bool) -> None:
-        self.structure = structure
-        """Classes, settings, shapes and dtypes."""
-        self.matrices: list[object] = []
-        self.vectors: list[object] = []
-        """The values of every other tensor."""
-        self.is_tracking = is_tracking
-
-    def add(self, module: Any) -> bool:
-        """False for a user's own class, or a tensor that is unusual, large, or needs a gradient."""
+def describe(modules: Iterable[Any], is_tracking: bool, into: Description) -> bool:
+    """False for a user's own class, or a tensor that is unusual, large, or needs a gradient."""
+    structure, matrices, vectors = into
+    for module in modules:
         kind = type(module)
-        if not kind.__module__.startswith("torch_dykstra."):
+        if kind not in _SETTINGS_OF and not _learn(module):
             return False
         state = module.__dict__
-        self.structure += (kind, *map(state.get, SETTINGS))
+        structure.append(kind)
+        for name in _SETTINGS_OF[kind]:
+            structure.append(state.get(name))
         tensors = state["_buffers"]
         if state["_parameters"] or "indices" in state:
             tensors = {**tensors, **state["_parameters"], "indices": state.get("indices")}
         for name, tensor in tensors.items():
-            if tensor is not None and not self._add_tensor(name, tensor):
+            if tensor is None:
+                continue
+            if type(tensor) not in PLAIN_TYPES or not tensor.is_cpu:
                 return False
+            if is_tracking and tensor.requires_grad:
+                return False
+            shape = tensor.shape
+            values = contents(tensor, LARGEST) if shape else tensor.item()
+            if values is None:
+                return False
+            structure += (name, shape, tensor.dtype)
+            (matrices if name in _MATRICES else vectors).append(values)
         children = state["_modules"]
-        return not children or all(map(self.add, children.values()))
+        if children and not describe(children.values(), is_tracking, into):
+            return False
+    return True
 
-    def _add_tensor(self, name: str, tensor: Tensor) -> bool:
-        if type(tensor) not in PLAIN_TYPES or not tensor.is_cpu:
-            return False
-        if self.is_tracking and tensor.requires_grad:
-            return False
-        shape = tensor.shape
-        if shape and (tensor.layout is not torch.strided or tensor.numel() > LARGEST):
-            return False
-        self.structure += (name, shape, tensor.dtype)
-        values = self.matrices if name in _MATRICES else self.vectors
-        values.append(contents(tensor) if shape else tensor.item())
-        return True
+
+def _learn(module: Any) -> bool:
+    kind = type(module)
+    if kind.__module__.startswith("torch_dykstra."):
+        _SETTINGS_OF[kind] = tuple([name for name in SETTINGS if name in module.__dict__])
+    return kind in _SETTINGS_OF
