@@ -52,7 +52,8 @@ def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) ->
     system = _System(problem, active, g, h)
     eps = torch.finfo(g.dtype).eps
     goal = (ROUNDING if problem.curved else _GOAL * eps) * system.size
-    best = _Iterate(*map(torch.zeros_like, (system.g, system.h)), torch.full_like(goal, math.inf))
+    v, mu = torch.zeros_like(system.g), torch.zeros_like(system.h)
+    best = _Iterate(v, mu, torch.full_like(goal, math.inf))
     for stage in _STAGES:
         if problem.curved:
             stage = stage._replace(rows=max(stage.rows, _DEPENDENT * eps**2))
