@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 from numpy import ndarray
 
-from ...jit.compiler import inline, kernel
+from ...jit.compiler import inline, kernel, step
 from ...jit.door import check_samples
 from ...jit.pointers import Pointer, floats, integers, new_arena, pointer_to, release, samples
+from ...jit.references import refer
 from ...jit.tasks import claim
 from ...jit.vectors import as_vectors
 from ...linalg.sparse_rows import add_row, dot
 from . import normal_equations
 from .normal_equations import LinearSolver, new_linear_solver
 from .reduced_rows import ReducedRows, find_runs, new_reduced_rows, restrict
-from .unit_rows import Component, UnitRows, component_count, component_of
+from .unit_rows import Component, UnitRows, component_of
 
 _MOST_SOLVES = 3
 """The first, and two of iterative refinement."""
@@ -53,18 +54,19 @@ class _Workspace(NamedTuple):
 
 @kernel
 def pull_back(queue: ndarray, matrix: UnitRows, given: Given, out: Answers) -> None:
-    steps, _, order, most = matrix.components
+    whole, by_reference = matrix.components, refer(matrix)
+    most = whole.most
     for shape in (given.g.shape, given.active_limits.shape):
-        check_samples(shape, len(out.v), len(order.actuators) * steps)
+        check_samples(shape, len(out.v), whole.size)
     for shape in (matrix.scales.shape, given.h.shape, given.active_rows.shape):
-        check_samples(shape, len(out.v), len(order.rows))
+        check_samples(shape, len(out.v), whole.height)
     arena = new_arena()
     linear = new_linear_solver(arena, most, pointer_to(queue, 0))
     work = _Workspace(new_reduced_rows(arena, most), linear, floats(arena, most.slots))
     variables = integers(arena, most.slots)
     for task in claim(queue):
-        b, number = divmod(task, component_count(matrix))
-        part = component_of(matrix, b, number, variables)
+        b, number = divmod(task, whole.total)
+        part = component_of(by_reference, b, number, variables)
         count = _reduce(work, part, samples(given.active_rows)[b], samples(given.active_limits)[b])
         _sum_along_runs(work, part, samples(given.g)[b])
         if not _split(work, part, count, samples(given.h)[b], samples(out.mu)[b], given.tol):
@@ -73,7 +75,7 @@ def pull_back(queue: ndarray, matrix: UnitRows, given: Given, out: Answers) -> N
     release(arena)
 
 
-@inline
+@step
 def _reduce(work: _Workspace, part: Component, active_rows: Pointer, active_limits: Pointer) -> int:
     """Build B. Returns its height."""
     bits = work.along_runs  # not yet in use
@@ -106,7 +108,7 @@ def _spread_over_runs(work: _Workspace, part: Component, v: Pointer) -> None:
         v[part.variables[slot]] = work.along_runs[run] * weight if weight > 0 else 0.0
 
 
-@inline
+@step
 def _split(
     work: _Workspace, part: Component, count: int, h: Pointer, mu: Pointer, tol: float
 ) -> bool:

@@ -66,7 +66,7 @@ class _Progress(NamedTuple):
     largest_scale: float
 
 
-@inline
+@step
 def new_workspace(arena: Arena, most: Sizes, queue: Pointer) -> Workspace:
     return Workspace(
         reduced=new_reduced_rows(arena, most),
@@ -77,7 +77,7 @@ def new_workspace(arena: Arena, most: Sizes, queue: Pointer) -> Workspace:
     )
 
 
-@inline
+@step
 def maximise(work: Workspace, dual: Dual, part: Component, tol: float, most_steps: int) -> int:
     """From the guess in `dual.change`. Returns the number of steps, or `GAVE_UP`.
 
@@ -142,7 +142,7 @@ def _linear_accuracy(residual: Residual, tol: float) -> float:
     return min(_FORCING * residual.largest, max(squared, enough))
 
 
-@inline
+@step
 def _find_direction(
     work: Workspace, dual: Dual, part: Component, shift: float, accuracy: float, most_steps: int
 ) -> int:

@@ -47,6 +47,11 @@ class Sizes(NamedTuple):
 class Components(NamedTuple):
     """For variables that are shaped (..., steps, width)."""
 
+    total: int
+    """How many there are."""
+    height: int
+    size: int
+    """Of a sample."""
     steps: int
     width: int
     order: Order
@@ -68,7 +73,7 @@ def analyse(indices: ndarray, height: int, size: int, steps: int, width: int) ->
     )
     count, *most = _search(indices, steps, width, order)
     order = order._replace(row_starts=order.row_starts[: count + 1])
-    return Components(steps, width, order, Sizes(*most))
+    return Components(count, height, size, steps, width, order, Sizes(*most))
 
 
 @inline
@@ -122,7 +127,7 @@ def _search(indices: ndarray, steps: int, width: int, filled: Order) -> tuple[in
     return count + 1, rows, entries, whole_tiles(actuators) * steps, front
 
 
-@inline
+@step
 def _new_search(
     arena: Arena, indices: ndarray, height: int, actuator_count: int, steps: int, width: int
 ) -> _Search:
@@ -154,7 +159,7 @@ def _group(arena: Arena, keys: Pointer, entry_count: int, key_count: int) -> _Gr
     return _Groups(keys, starts, entries)
 
 
-@inline
+@step
 def _grow_component(search: _Search, order: Order, number: int, seed: int) -> int:
     """Breadth first from a row, with `order.rows` for the queue. Returns its greatest length."""
     head = order.row_starts[number]

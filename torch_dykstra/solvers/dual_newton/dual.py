@@ -7,7 +7,7 @@ multipliers.
 from typing import NamedTuple
 
 from ...certificates.compiled import meets, row_holds
-from ...jit.compiler import inline, step
+from ...jit.compiler import step
 from ...jit.lanes import vectors
 from ...jit.pointers import Arena, Pointer, as_table, new_table
 from ...jit.vectors import (
@@ -112,7 +112,7 @@ def keep_change(dual: Dual, part: Component) -> None:
         dual.change[i] = 0
 
 
-@inline
+@step
 def update_x(dual: Dual, part: Component) -> None:
     """Take `change`, whatever it gains, and project `shifted`."""
     try_change(dual, part)

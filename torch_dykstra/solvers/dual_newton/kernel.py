@@ -12,6 +12,7 @@ from ...certificates.compiled import aim, stays_finite
 from ...jit.compiler import inline, kernel, step
 from ...jit.door import check_broadcast, check_samples
 from ...jit.pointers import Pointer, integers, new_arena, pointer_to, release, samples
+from ...jit.references import refer
 from ...jit.tasks import claim
 from ...jit.vectors import LANES, any_of, as_scalars, store
 from ..rate_limits.programme import reach
@@ -19,7 +20,7 @@ from ..rate_limits.tiles import Tiles, is_tame, new_tiles, tame
 from .ascent import GAVE_UP, maximise, new_workspace
 from .components import slot_of
 from .dual import Dual, new_dual
-from .unit_rows import Component, UnitRows, component_count, component_of, tile_count, vector_count
+from .unit_rows import Component, UnitRows, component_of, tile_count, vector_count
 
 
 class Limits(NamedTuple):
@@ -58,8 +59,17 @@ class Answers(NamedTuple):
 def project(
     queue: ndarray, first_task: int, matrix: UnitRows, z: ndarray, data: Data, out: Answers
 ) -> None:
-    _check_shapes(matrix, z, data)
-    steps, width, _, most = matrix.components
+    whole, by_reference = matrix.components, refer(matrix)
+    steps, most = whole.steps, whole.most
+    check_samples(z.shape, len(z), whole.size)
+    for shape in (
+        matrix.scales.shape,
+        data.row_lower.shape,
+        data.row_upper.shape,
+        data.guess.shape,
+    ):
+        check_samples(shape, len(z), whole.height)
+    _check_limits(data.limits, z.shape, steps)
     arena = new_arena()
     has_previous = data.limits.previous.shape[1] > 0
     tiles = new_tiles(arena, most.slots // (steps * LANES), steps, has_previous, pointer_to(z, 0))
@@ -67,35 +77,27 @@ def project(
     work = new_workspace(arena, most, pointer_to(queue, 0))
     variables = integers(arena, most.slots)
     for task in claim(queue):
-        b, number = divmod(first_task + task, component_count(matrix))
-        part = component_of(matrix, b, number, variables)
-        is_posed = _load_point(dual, part, z, b) and _load_rows(dual, part, data, b)
-        if is_posed and _load_limits(tiles, part, data.limits, b, width):
+        b, number = divmod(first_task + task, whole.total)
+        part = component_of(by_reference, b, number, variables)
+        lower, upper = samples(data.row_lower)[b], samples(data.row_upper)[b]
+        is_posed = _load_rows(dual, part, lower, upper, samples(data.guess)[b])
+        is_posed &= _load_point(dual, part, z, b)
+        if is_posed and _load_limits(tiles, part, data.limits, b, whole.width):
             taken = maximise(work, dual, part, aim(data.tol), data.most_steps)
             if taken != GAVE_UP and _is_answer_for_z(tiles, part):
-                _store(dual, part, out, b)
+                _store_rows(dual, part, samples(out.multipliers)[b], samples(out.active_rows)[b])
+                _store_point(tiles, part, samples(out.x)[b], samples(out.active_limits)[b])
                 samples(out.steps)[b][number] = taken
     release(arena)
 
 
-@inline
-def _check_shapes(matrix: UnitRows, z: ndarray, data: Data) -> None:
-    steps, _, order, _ = matrix.components
-    count, actuators = len(z), len(order.actuators)
-    check_samples(z.shape, count, actuators * steps)
-    for shape in (
-        matrix.scales.shape,
-        data.row_lower.shape,
-        data.row_upper.shape,
-        data.guess.shape,
-    ):
-        check_samples(shape, count, len(order.rows))
-    lower, upper, rise, fall, previous = data.limits
-    for shape in (lower.shape, upper.shape, rise.shape, fall.shape):
+@step
+def _check_limits(limits: Limits, z_shape: tuple[int, int], steps: int) -> None:
+    for shape in (limits.lower.shape, limits.upper.shape, limits.rise.shape, limits.fall.shape):
         if shape[1]:
-            check_broadcast(shape, z.shape)
-    if previous.shape[1]:
-        check_broadcast(previous.shape, (count, actuators))
+            check_broadcast(shape, z_shape)
+    if limits.previous.shape[1]:
+        check_broadcast(limits.previous.shape, (z_shape[0], z_shape[1] // steps))
 
 
 @step
@@ -110,7 +112,7 @@ def _gather(field: Pointer, part: Component, given: ndarray, b: int, default: fl
             field[i] = value
 
 
-@inline
+@step
 def _load_point(dual: Dual, part: Component, z: ndarray, b: int) -> bool:
     """Returns whether z is finite."""
     _gather(dual.z, part, z, b, 0.0)
@@ -122,11 +124,9 @@ def _load_point(dual: Dual, part: Component, z: ndarray, b: int) -> bool:
     return is_finite
 
 
-@inline
-def _load_rows(dual: Dual, part: Component, data: Data, b: int) -> bool:
+@step
+def _load_rows(dual: Dual, part: Component, lower: Pointer, upper: Pointer, guess: Pointer) -> bool:
     """With y at 0, and the guess as its change. Returns whether each interval has a point."""
-    lower, upper = samples(data.row_lower)[b], samples(data.row_upper)[b]
-    guess = samples(data.guess)[b]
     have_points = True
     for i in range(part.height):
         row, scale = part.row_numbers[i], part.scales[i]
@@ -142,7 +142,7 @@ def _load_rows(dual: Dual, part: Component, data: Data, b: int) -> bool:
     return have_points
 
 
-@inline
+@step
 def _load_limits(tiles: Tiles, part: Component, limits: Limits, b: int, width: int) -> bool:
     """Returns whether every limit is within reach."""
     _gather(tiles.lower, part, limits.lower, b, -np.inf)
@@ -171,16 +171,18 @@ def _is_answer_for_z(tiles: Tiles, part: Component) -> bool:
     return is_same
 
 
-@inline
-def _store(dual: Dual, part: Component, out: Answers, b: int) -> None:
-    multipliers, active_rows = samples(out.multipliers)[b], samples(out.active_rows)[b]
+@step
+def _store_rows(dual: Dual, part: Component, multipliers: Pointer, active_rows: Pointer) -> None:
     for i in range(part.height):
         y, row = dual.y[i], part.row_numbers[i]
         multipliers[row] = y * part.scales[i]
         active_rows[row] = -1 if y < 0 else (y > 0) | (dual.low[i] == dual.high[i])
-    x, active_limits = samples(out.x)[b], samples(out.active_limits)[b]
+
+
+@step
+def _store_point(tiles: Tiles, part: Component, x: Pointer, active_limits: Pointer) -> None:
     # Backwards, so that an actuator overwrites its copies in the spare lanes.
     for slot in range(part.slots - 1, -1, -1):
         variable = part.variables[slot]
-        x[variable] = as_scalars(dual.trial.x)[slot]
-        active_limits[variable] = as_scalars(dual.trial.activity)[slot]
+        x[variable] = as_scalars(tiles.x)[slot]
+        active_limits[variable] = as_scalars(tiles.activity)[slot]

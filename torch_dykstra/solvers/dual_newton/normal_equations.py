@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ...jit.compiler import inline, step
+from ...jit.compiler import step
 from ...jit.pointers import Arena, Pointer, new_table
 from ...jit.vectors import WIDE
 from ...linalg import banded, conjugate_gradients
@@ -34,7 +34,7 @@ def new_linear_solver(arena: Arena, most: Sizes, queue: Pointer) -> LinearSolver
     return LinearSolver(vectors[0], vectors[1], band, iterative)
 
 
-@inline
+@step
 def pose(
     solver: LinearSolver, matrix: SparseRows, height: int, width: int, damping: float
 ) -> NormalEquations:

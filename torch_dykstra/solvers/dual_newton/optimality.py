@@ -38,7 +38,7 @@ def mend_drift(dual: Dual, part: Component) -> bool:
     return has_drifted
 
 
-@inline
+@step
 def has_credible_multipliers(dual: Dual, part: Component) -> bool:
     sizes = splat(dual.x, 0)
     for i in range(vector_count(part)):
@@ -50,7 +50,7 @@ def has_credible_multipliers(dual: Dual, part: Component) -> bool:
     return are_credible
 
 
-@inline
+@step
 def rows_hold_without_noise(dual: Dual, part: Component, tol: float) -> bool:
     """After `mend_drift`. A row whose terms all vanish passes only if they are exactly 0."""
     _zero_noise(dual, part, tol)

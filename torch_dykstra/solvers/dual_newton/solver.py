@@ -48,7 +48,7 @@ class DualNewton(Compiled[kernel.Data]):
         indices, values = coordinates(rows)
         components = analyse(indices, rows.height, size, steps, width)
         self.matrix = normalised(components, values)
-        self.component_count = len(components.order.row_starts) - 1
+        self.component_count = components.total
         self.zero_per_row = np.zeros((1, rows.height))
         self.seconds_per_task = _SECONDS_PER_ENTRY * (values.shape[1] + size) / self.component_count
         # Well within the rounding of the gradient's own dtype.

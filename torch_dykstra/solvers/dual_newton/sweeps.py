@@ -57,7 +57,7 @@ def are_worthwhile(part: Component, residual: Residual) -> bool:
     return part.steps == 1 and part.height > _FEW_ROWS and is_far
 
 
-@inline
+@step
 def approach(sweeps: Sweeps, dual: Dual, part: Component, before: Residual, tol: float) -> Residual:
     """Sweep each block of neighbouring rows until it settles, and then each seam between two."""
     length = max(_LEAST_BLOCK, _FRONTS_PER_BLOCK * sweeps.front)

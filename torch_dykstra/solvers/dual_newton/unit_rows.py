@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from ...jit.compiler import inline, kernel, step
 from ...jit.door import check_samples
-from ...jit.pointers import Pointer, pointer_to, samples
+from ...jit.pointers import Pointer, pointer_to
 from ...jit.vectors import LANES
 from ...linalg.sparse_rows import SparseRows
 from .components import Components, slot_of, whole_tiles
@@ -18,6 +18,8 @@ class UnitRows(NamedTuple):
     """The arrays are in the components' order, for each sample or for all."""
 
     components: Components
+    samples: int
+    """1 if the batch shares the matrix."""
     values: ndarray
     scales: ndarray
     """What each row was multiplied by. It is NaN if the row is not finite."""
@@ -41,7 +43,8 @@ class Component(NamedTuple):
 
 def normalised(components: Components, values: ndarray) -> UnitRows:
     order = components.order
-    rows = UnitRows(components, np.empty(values.shape), np.empty((len(values), len(order.rows))))
+    scales = np.empty((len(values), components.height))
+    rows = UnitRows(components, len(values), np.empty(values.shape), scales)
     _normalise(values, order.entry_starts, order.entries, rows.values, rows.scales)
     return rows
 
@@ -62,15 +65,13 @@ def _normalise(
                 values[b, k] *= scale
 
 
-@inline
-def component_count(matrix: UnitRows) -> int:
-    return len(matrix.components.order.row_starts) - 1
-
-
-@inline
+@step
 def component_of(matrix: UnitRows, b: int, number: int, variables: Pointer) -> Component:
-    """It fills and holds `variables`."""
-    steps, width, order, _ = matrix.components
+    """`matrix` is a reference. The result holds `variables`, which this fills."""
+    whole, order = matrix.components, matrix.components.order
+    steps, width = whole.steps, whole.width
+    own = b if matrix.samples > 1 else 0
+    values = pointer_to(matrix.values, own * order.entry_starts[whole.height])
     row_starts = pointer_to(order.row_starts, number)
     actuator_starts = pointer_to(order.actuator_starts, number)
     count = actuator_starts[1] - actuator_starts[0]
@@ -78,8 +79,8 @@ def component_of(matrix: UnitRows, b: int, number: int, variables: Pointer) -> C
     entry_starts = pointer_to(order.entry_starts, row_starts[0])
     return Component(
         height=row_starts[1] - row_starts[0],
-        rows=SparseRows(entry_starts, pointer_to(order.slots, 0), samples(matrix.values)[b]),
-        scales=pointer_to(samples(matrix.scales)[b], row_starts[0]),
+        rows=SparseRows(entry_starts, order.slots, values),
+        scales=pointer_to(matrix.scales, own * whole.height + row_starts[0]),
         row_numbers=pointer_to(order.rows, row_starts[0]),
         actuators=count,
         steps=steps,

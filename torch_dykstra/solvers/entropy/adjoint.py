@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...jit.compiler import inline, kernel
+from ...jit.compiler import inline, kernel, step
 from ...jit.door import check_broadcast, check_samples
 from ...jit.lanes import read, vectors, write
 from ...jit.pointers import Arena, Pointer, as_table, new_arena, release
@@ -113,7 +113,7 @@ def _start(system: _System) -> Any:
     return largest
 
 
-@inline
+@step
 def _refine(system: _System, largest_gradient: Any) -> Any:
     """Returns the lanes in which the active rows hold."""
     move = splat(system.v, np.inf)

@@ -83,7 +83,7 @@ def is_plain_sum(rows: Rows, i: int) -> Any:
     return (rows.least[i] == rows.greatest[i]) & (rows.least[i] > 0)
 
 
-@inline
+@step
 def find_extremes(rows: Rows) -> None:
     """Fill `least` and `greatest`."""
     a = rows.a
@@ -152,7 +152,7 @@ def find_residual(rows: Rows, x: Pointer, tol: float) -> tuple[Any, Any]:
     return largest, rows_hold
 
 
-@inline
+@step
 def is_stationary_at(rows: Rows, entries: Entries, tol: float) -> Any:
     """Whether t is still logits - Aᵀy. An error in t is a relative one in x, so its unit is 1."""
     a = rows.a

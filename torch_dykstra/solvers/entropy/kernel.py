@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from ...jit.compiler import inline, kernel
+from ...jit.compiler import kernel, step
 from ...jit.door import check_broadcast, check_samples
 from ...jit.lanes import read, write
 from ...jit.pointers import new_arena, release
@@ -91,7 +91,7 @@ def project(
     release(arena)
 
 
-@inline
+@step
 def _load_bounds(rows: Rows, entries: Entries, data: Data, first: int) -> None:
     read(data.row_lower, first, rows.low)
     read(data.row_upper, first, rows.high)
@@ -99,7 +99,7 @@ def _load_bounds(rows: Rows, entries: Entries, data: Data, first: int) -> None:
     read(data.upper, first, entries.upper)
 
 
-@inline
+@step
 def _store(rows: Rows, entries: Entries, status: Any, steps: Any, out: Answers, first: int) -> None:
     write(entries.x, first, out.x)
     write(rows.y, first, out.multipliers)

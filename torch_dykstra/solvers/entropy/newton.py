@@ -51,7 +51,7 @@ _RAY_MARGIN = 1e-7
 """Of its terms: a gap that the rounding of float32 data would hardly explain."""
 
 
-@inline
+@step
 def maximise(
     rows: Rows, entries: Entries, is_running: Any, tol: float, most_steps: int
 ) -> tuple[Any, Any]:
@@ -92,7 +92,7 @@ def _next_radius(radius: Any, length: Any, move: Any) -> Any:
     return where(move < _UNUSED_SHARE * radius, minimum(radius, _RUNAWAY_RADIUS / 2), radius)
 
 
-@inline
+@step
 def _find_direction(rows: Rows, entries: Entries, damping: Any) -> None:
     """Solve (A diag(x) Aᵀ + shifts) d = gradient, over the active rows and the free entries."""
     a, shifts, weights = rows.a, rows.scratch, entries.trial
@@ -140,7 +140,7 @@ def _full_move(entries: Entries) -> Any:
     return move
 
 
-@inline
+@step
 def _search_line(rows: Rows, entries: Entries, move: Any, is_running: Any) -> Any:
     """Halve the step until the dual gains enough, and take it. Returns its length, or 0."""
     slope = splat(move, 0)

@@ -24,7 +24,7 @@ _FARTHEST_GUESS = 300.0
 """A guess that moves t further would cost it digits."""
 
 
-@inline
+@step
 def is_well_posed(rows: Rows, entries: Entries) -> Any:
     """Whether no number is NaN, and each entry and each row has room by itself."""
     is_posed = splat(entries.t, 0) == 0
@@ -38,7 +38,7 @@ def is_well_posed(rows: Rows, entries: Entries) -> Any:
     return is_posed
 
 
-@inline
+@step
 def mask(rows: Rows, entries: Entries) -> None:
     """Start t from the logits, with -∞ where a bound or a total of 0 leaves no room.
 
@@ -82,7 +82,7 @@ def level(rows: Rows, entries: Entries) -> None:
         t[j] = t[j] + errors[j]
 
 
-@inline
+@step
 def adopt_guess(rows: Rows, entries: Entries, guess: Pointer) -> None:
     """Move to the guessed multipliers, in the lanes where they are near and do better."""
     for i in range(rows.a.m):
