@@ -31,8 +31,6 @@ def solve(
 ) -> tuple[ndarray, ndarray]:
     """Each answer's (v, μ), and whether it could not be found. `goals` has each (g, h)."""
     count = len(goals)
-    # The linear term would only upset the units.
-    programs = programs._replace(linear=np.zeros((1, layout.pattern.width)))
     workspace.check_shapes(layout.pattern, programs, count)
     unsolved = np.empty(count, bool)
     moves = goals.copy()

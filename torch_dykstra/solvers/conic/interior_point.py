@@ -91,11 +91,10 @@ def advance(
         infeasibility = max(infeasibility, _scale_cones(system, cones, barrier, delta))
         pairs += len(cones) - 1
     kkt.factorise(system)
-    before = _total_gap(program, barrier, 0.0)
-    gap = before / max(pairs, 1)
 
     length = 1 / max(_find_moves(system, cones, barrier, delta), 1.0)
-    predicted = _total_gap(program, barrier, length)
+    before, predicted = _total_gaps(program, barrier, length)
+    gap = before / max(pairs, 1)
     _correct(program, cones, barrier, gap * min(predicted / before, 1.0) ** 3)
     length = 1 / max(_find_moves(system, cones, barrier, delta) / _TO_BOUNDARY, 1.0)
 
@@ -153,22 +152,26 @@ def _begin_cone(program: Program, barrier: Barrier, cone: Cone) -> None:
 @step
 def _update_residuals(program: Program, barrier: Barrier, delta: float) -> float:
     """Of all but the cones. Returns the largest primal one."""
+    point = barrier.point
+    image = barrier.image
+    lower = program.lower
+    upper = program.upper
     pattern = program.pattern
     residual = barrier.residual
     values = barrier.by_owner
     _update_multipliers(program, barrier)
-    multiply(program, barrier.point, barrier.image)
+    multiply(program, point, image)
     worst = 0.0
     for i in range(pattern.linear_end):
         if i < pattern.width:
-            values[i] = barrier.point[i]
-            residual[i] = residual[i] + barrier.image[i] + program.linear[i]
+            values[i] = point[i]
+            residual[i] = residual[i] + image[i] + program.linear[i]
         else:
-            values[i] = barrier.image[i]
+            values[i] = image[i]
             residual[i] = 0.0
-        if program.lower[i] == program.upper[i]:  # An equality is a penalty of weight 1 / δ.
-            residual[i] += (values[i] - program.lower[i]) * (1 / delta)
-            worst = max(worst, abs(values[i] - program.lower[i]))
+        if lower[i] == upper[i]:  # An equality is a penalty of weight 1 / δ.
+            residual[i] += (values[i] - lower[i]) * (1 / delta)
+            worst = max(worst, abs(values[i] - lower[i]))
     for k in range(pattern.size, barrier.end[0]):
         primal = barrier.sign[k] * values[barrier.owner[k]] + barrier.slack[k] - barrier.bound[k]
         barrier.primal_residual[k] = primal
@@ -194,6 +197,11 @@ def _update_multipliers(program: Program, barrier: Barrier) -> None:
 @step
 def _scale(system: System, barrier: Barrier, regularisation: Regularisation) -> None:
     """Set the KKT system's diagonal, and the predictor's centring, for all but the cones."""
+    slack = barrier.slack
+    dual = barrier.dual
+    scaling = barrier.scaling
+    centring = barrier.centring
+    diagonal = system.diagonal
     program = system.program
     pattern = program.pattern
     curvature = barrier.curvature
@@ -201,14 +209,14 @@ def _scale(system: System, barrier: Barrier, regularisation: Regularisation) -> 
     for i in range(pattern.linear_end):
         curvature[i] = 1 / delta if program.lower[i] == program.upper[i] else 1 / RIGID
     for k in range(pattern.size, barrier.end[0]):
-        scaling = barrier.dual[k] / (barrier.slack[k] + delta * barrier.dual[k])
-        barrier.scaling[k] = scaling
-        barrier.centring[k] = barrier.slack[k]
-        curvature[barrier.owner[k]] += scaling
+        scaling[k] = dual[k] / (slack[k] + delta * dual[k])
+        centring[k] = slack[k]
+    for k in range(pattern.size, barrier.end[0]):
+        curvature[barrier.owner[k]] += scaling[k]
     for j in range(pattern.width):
-        system.diagonal[j] = program.weights[j] + regularisation.rho + curvature[j]
+        diagonal[j] = program.weights[j] + regularisation.rho + curvature[j]
     for i in range(pattern.width, pattern.linear_end):
-        system.diagonal[i] = -1 / curvature[i]
+        diagonal[i] = -1 / curvature[i]
 
 
 @step
@@ -231,17 +239,17 @@ def _scale_cones(system: System, cones: ndarray, barrier: Barrier, delta: float)
 
 
 @step
-def _total_gap(program: Program, barrier: Barrier, length: float) -> float:
-    """After a step of this length."""
-    gap = _TINY
+def _total_gaps(program: Program, barrier: Barrier, length: float) -> tuple[float, float]:
+    """Now, and after a step of this length."""
+    now = predicted = _TINY
     for k in range(program.pattern.linear_end, barrier.end[0]):
         slack = barrier.slack[k]
         dual = barrier.dual[k]
-        if length != 0:  # Before the first solve, the moves are another sample's.
-            slack += length * barrier.slack_move[k]
-            dual += length * barrier.dual_move[k]
-        gap += slack * dual
-    return gap
+        now += slack * dual
+        predicted += (slack + length * barrier.slack_move[k]) * (
+            dual + length * barrier.dual_move[k]
+        )
+    return now, predicted
 
 
 @step
@@ -291,39 +299,45 @@ def _find_moves(system: System, cones: ndarray | None, barrier: Barrier, delta: 
 @inline
 def _eliminate_inequalities(system: System, barrier: Barrier) -> None:
     """Set `move` to the right-hand side, and leave each owner's whole residual in `by_owner`."""
+    dual_move = barrier.dual_move
+    scaling = barrier.scaling
+    primal_residual = barrier.primal_residual
+    centring = barrier.centring
+    diagonal = system.diagonal
     pattern = system.program.pattern
     move = barrier.move
     residual = barrier.by_owner
     copy(barrier.residual, residual, pattern.linear_end)
     for k in range(pattern.size, barrier.end[0]):
-        dual_move = barrier.scaling[k] * (barrier.primal_residual[k] - barrier.centring[k])
-        barrier.dual_move[k] = dual_move
-        residual[barrier.owner[k]] += barrier.sign[k] * dual_move
+        dual_move[k] = scaling[k] * (primal_residual[k] - centring[k])
+        residual[barrier.owner[k]] += barrier.sign[k] * dual_move[k]
     for j in range(pattern.width):
         move[j] = -residual[j]
     for i in range(pattern.width, pattern.linear_end):
-        move[i] = residual[i] * system.diagonal[i]
+        move[i] = residual[i] * diagonal[i]
     for i in range(pattern.linear_end, pattern.size):
-        move[i] = barrier.primal_residual[i] - barrier.centring[i]
+        move[i] = primal_residual[i] - centring[i]
 
 
 @inline
 def _recover_inequalities(system: System, barrier: Barrier) -> float:
     """The moves of their duals and slacks. Returns the inverse of their longest step."""
+    move = barrier.move
+    dual_move = barrier.dual_move
+    diagonal = system.diagonal
     pattern = system.program.pattern
     changes = barrier.by_owner
-    copy(barrier.move, changes, pattern.width)
+    copy(move, changes, pattern.width)
     for i in range(pattern.width, pattern.linear_end):
-        changes[i] = (changes[i] - barrier.move[i]) * system.diagonal[i]
+        changes[i] = (changes[i] - move[i]) * diagonal[i]
     for k in range(pattern.size, barrier.end[0]):
-        barrier.dual_move[k] += barrier.scaling[k] * barrier.sign[k] * changes[barrier.owner[k]]
+        dual_move[k] += barrier.scaling[k] * barrier.sign[k] * changes[barrier.owner[k]]
     inverses = splat(changes, 0.0)
     for k in range(pattern.size, barrier.end[0], LANES):
-        slack = load(barrier.slack, k)
-        dual_growth = load(barrier.dual_move, k) / load(barrier.dual, k)
-        slack_loss = load(barrier.centring, k) + slack * dual_growth
+        dual_growth = load(dual_move, k) / load(barrier.dual, k)
+        slack_loss = load(barrier.centring, k) + load(barrier.slack, k) * dual_growth
         store(barrier.slack_move, k, -slack_loss)
-        inverses = maximum(-dual_growth, maximum(slack_loss / slack, inverses))
+        inverses = maximum(-dual_growth, maximum(slack_loss / load(barrier.slack, k), inverses))
     return largest(inverses)
 
 
@@ -350,13 +364,19 @@ def _is_finite(vector: Pointer, count: int) -> bool:
 @inline
 def _take_step(program: Program, barrier: Barrier, length: float) -> float:
     """Returns the new total gap."""
+    point = barrier.point
+    move = barrier.move
+    slack = barrier.slack
+    dual = barrier.dual
+    slack_move = barrier.slack_move
+    dual_move = barrier.dual_move
     for i in range(program.pattern.size):
-        barrier.point[i] += length * barrier.move[i]
+        point[i] += length * move[i]
     gap = 0.0
     for k in range(program.pattern.linear_end, barrier.end[0]):
-        barrier.slack[k] += length * barrier.slack_move[k]
-        barrier.dual[k] += length * barrier.dual_move[k]
-        gap += barrier.slack[k] * barrier.dual[k]
+        slack[k] += length * slack_move[k]
+        dual[k] += length * dual_move[k]
+        gap += slack[k] * dual[k]
     return gap
 
 

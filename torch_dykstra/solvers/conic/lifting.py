@@ -106,22 +106,30 @@ class Lifting:
         box_lower = array(spread(box.lower, z, -math.inf))
         box_upper = array(spread(box.upper, z, math.inf))
         row_lower, row_upper, offsets = map(array, stack_intervals(problem))
-        bounds = [
-            Bounds(self._x, box_lower, box_upper),
-            Bounds(self._rows, row_lower, row_upper),
-            Bounds(self._links, ZERO, ZERO),
-        ]
+        bounds = [Bounds(self._x, box_lower, box_upper), Bounds(self._rows, row_lower, row_upper)]
+        linear = self.padded(array(spread(problem.objective.linear, z)))
+        return self._with_curved_sets(problem, bounds, linear, offsets)
+
+    def load_for_adjoint(self, problem: Problem) -> Lifted:
+        """Given the active set, only the curved sets' values matter."""
+        linear = np.zeros((1, self.unknowns))
+        return self._with_curved_sets(problem, [], linear, np.zeros((1, self.height)))
+
+    def _with_curved_sets(
+        self, problem: Problem, bounds: list[Bounds], linear: ndarray, offsets: ndarray
+    ) -> Lifted:
+        bounds = [*bounds, Bounds(self._links, ZERO, ZERO)]
         curved = []
         slopes = []
         for block, constraint in zip(self._blocks, problem.curved, strict=True):
-            curved.append(block.read(constraint, z))
+            curved.append(block.read(constraint, problem.z))
             bounds += block.bounds(curved[-1])
             slopes.append((block.rows[:, 0], curved[-1].slope))
 
         programs = Programs(
             values=self._values,
             weights=self._weights,
-            linear=self.padded(array(spread(problem.objective.linear, z))),
+            linear=linear,
             lower=self._assembled([(each.numbers, each.lower) for each in bounds], -math.inf),
             upper=self._assembled([(each.numbers, each.upper) for each in bounds], math.inf),
         )

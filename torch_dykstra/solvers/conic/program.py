@@ -135,6 +135,7 @@ def is_separable(pattern: Pattern, j: int) -> bool:
 
 @step
 def multiply(program: Program, point: Pointer, image: Pointer) -> None:
+    weights = program.weights
     width = program.pattern.width
     starts = program.pattern.starts
     columns = program.pattern.columns
@@ -142,7 +143,7 @@ def multiply(program: Program, point: Pointer, image: Pointer) -> None:
     for i in range(program.pattern.size):
         image[i] = dot(entries, columns, starts[i], starts[i + 1], point)
         if i < width:
-            image[i] += program.weights[i] * point[i]
+            image[i] += weights[i] * point[i]
         elif point[i] != 0:
             add(entries, columns, starts[i], starts[i + 1], point[i], image)
 

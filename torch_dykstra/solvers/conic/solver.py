@@ -100,7 +100,7 @@ class Conic(Compiled[Data]):
         self, problem: Problem, active: Active, g: ndarray, h: ndarray | None, v: ndarray
     ) -> Pulled:
         lifting = self.lifting
-        lifted = lifting.load(problem)
+        lifted = lifting.load_for_adjoint(problem)
         goals = np.zeros((len(g), lifting.size))
         goals[:, : lifting.width] = g.reshape(len(g), -1)
         if h is not None:
