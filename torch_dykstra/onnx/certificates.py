@@ -32,8 +32,8 @@ def is_crossed(bounds: Bounds) -> Tensor:
 
 def named_bound(values: Tensor, y: Tensor, bounds: Bounds) -> Tensor:
     """The bound that a multiplier's sign names, or else the nearest value that is allowed."""
-    lower, upper = bounds
-    return torch.where(y > 0, upper, torch.where(y < 0, lower, values.clamp(lower, upper)))
+    # In onnxruntime a `where` costs several products, so an infinity is clamped in place of one.
+    return torch.where(y == 0, values, y * math.inf).clamp(*bounds)
 
 
 def row_residual(row: Sum, bound: Tensor, offset: Tensor) -> Sum:
@@ -59,6 +59,6 @@ def proves_empty(normal: Sum, allowed: Sum, box: Bounds, arithmetic: Arithmetic)
     `normal` is Aᵀy, and `allowed` is the product of `y` with the bounds that it names.
     """
     cancels = normal.value.abs() <= arithmetic.rounding * normal.terms
-    corner = torch.where(cancels, 0, torch.where(normal.value > 0, box.lower, box.upper))
+    corner = torch.where(cancels, 0, (normal.value * -math.inf).clamp(*box))
     gap = dot(normal.value, corner) - allowed.value
     return gap > arithmetic.slack * (dot(normal.terms, corner.abs()) + allowed.terms)
