@@ -241,23 +241,22 @@ def _minimise(
     for k in range(steps):
         step = _uncrossed(read_step(inputs, lane, k, far, TIED))
         reach = within_reach(reach, step)
-        # If the last minimiser can stay where it is, this step has only its own cost to minimise.
-        alone = clip_to(step.z, reach)
-        is_alone = (alone >= best.position - step.fall) & (alone <= best.position + step.rise)
-        is_alone |= k == 0
-        terms = tl.abs(step.z) + tl.abs(best.position)
-
         graph = _advanced(graph, is_left, best, step, k)
         is_left = (graph.positions <= reach.upper) & (graph.slopes <= 0)
         is_left |= graph.positions < reach.lower
         left, right = _segment(graph, is_left)
         linked = _minimiser(left, right, reach)
+
+        # If the last minimiser can stay where it is, this step has only its own cost to minimise.
+        alone = clip_to(step.z, reach)
+        is_alone = (alone >= best.position - step.fall) & (alone <= best.position + step.rise)
+        is_alone |= k == 0
+        jumps = ~is_alone & _jumps(left, right, tl.abs(step.z) + tl.abs(best.position))
         best = _Point(
             tl.where(is_alone, alone, linked.position),
             tl.where(is_alone, alone - step.z, linked.slope),
         )
 
-        jumps = ~is_alone & _jumps(left, right, terms)
         is_fixed = (best.slope != 0) | (reach.lower >= reach.upper) | jumps
         _store_stage(stage_at, memory.stage_stride, _Stage(reach, best.position, is_fixed))
         stage_at += memory.stage_stride * STAGE_FIELDS
