@@ -158,10 +158,10 @@ def _marginals_hold(problem: Problem, x: Tensor, low: Tensor, high: Tensor, tol:
 
 def _is_in_box(problem: Problem, x: Tensor) -> Tensor:
     lower, upper = problem.box()
-    margins = x if lower is None else x - lower.clamp(min=0)
+    is_inside = x >= (0.0 if lower is None else lower.clamp(min=0))
     if upper is not None:
-        margins = margins.minimum(upper - x)
-    return margins.flatten(1).amin(1) >= 0
+        is_inside &= x <= upper
+    return is_inside.flatten(1).all(1)
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
