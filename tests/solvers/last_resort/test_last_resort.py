@@ -302,3 +302,12 @@ def test_the_fast_gradient_method_goes_on_through_inaccurate_projections(unpolis
     result = td.fast_gradient(tensor([[2, 0], [0, 1]]), tensor([0, 0]), hyperbola(), tol=1e-3)
     assert result.status == td.Status.INACCURATE and result.steps > 1
     assert_close(result.x, tensor([2**-0.25, 2**0.25]), atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_slope_of_rounding_does_not_lead_the_polish_away(alone, seed):
+    """The cost is a mixture of the rows, but for float32's rounding, so a whole face is optimal."""
+    rows = torch.randn(3, 8, generator=torch.Generator().manual_seed(seed))
+    cost = -torch.tensor([0.2, 0.3, 0.5]) @ rows
+    result = td.solve_qp(torch.zeros(8, 8), cost, td.Halfspaces(rows, 1.0), on_failure="ignore")
+    assert result.distance == pytest.approx(-1, abs=1e-4)

@@ -42,6 +42,9 @@ _MOST_IDLE_STEPS = 3
 """Steps with one active set that gain nothing, before a sample is given up."""
 _DIVERGED = 1e2
 """From a residual this many times the data, and the first step's, there is no way back."""
+_FARTHEST = 1e3
+"""In sizes of the interior point. Along a flat direction, a slope that is only rounding would
+lead the steps on until the rows' own terms excused anything."""
 
 
 class _Residuals(NamedTuple):
@@ -78,6 +81,7 @@ def _iterate(
     for count in range(steps):
         is_same_active_set = newton.choose_active_set()
         residuals = newton.residuals()
+        is_running &= ~newton.has_strayed()
         is_better = is_running & (residuals.error < progress.least_error)
         for kept, found in zip(best, newton.point(), strict=True):
             kept[is_better] = found[is_better]
@@ -160,6 +164,12 @@ class _Newton:
     def point(self) -> Point:
         x = self.conditions.x(self.v).copy()
         return Point(x, self.y.copy(), self.program.b - times(self.program.A, x))
+
+    def has_strayed(self) -> ndarray:
+        is_flat = (self.program.P.diagonal().reshape(self.v.shape) == 0) & (
+            self.program.entropy == 0
+        )
+        return (peak(self.v * is_flat) > _FARTHEST * self.x_scale)[:, 0]
 
     def step_to_complementarity(self, is_running: ndarray) -> None:
         self.shifted = np.where(self.has_ratio, 1, self.kappa * self.y - self.rows.slack)
