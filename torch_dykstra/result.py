@@ -12,7 +12,7 @@ from .calls.call import Call
 from .certificates.error_bound import error_bound
 from .divergences import Euclidean
 from .linalg.samples import choose, precise
-from .model.limits import limit_forces
+from .model.limits import limit_increments
 from .model.mirror import geometry_of
 from .model.problem import Problem
 from .model.solution import History, Solution
@@ -24,6 +24,8 @@ from .solvers import host
 from .status import Status, has_point, is_sound
 
 T = TypeVar("T")
+_INCREMENTS = "forces"
+"""The key that earlier releases' pickles have them under."""
 _WITNESS_CYCLES = 2000
 """A witness that needs more would prove little."""
 _UNDERFLOWED = 1e-150
@@ -60,8 +62,8 @@ class Result:
         result = Result(x.to(dtype), status.clone(), cycles.clone(), outcome.history)
         result._evidence = (call.snapshot(), x.detach().clone())
         result._multipliers = multipliers.detach()
-        if outcome.forces is not None:
-            result._known["forces"] = outcome.forces
+        if outcome.increments is not None:
+            result._known[_INCREMENTS] = outcome.increments
         return result
 
     @property
@@ -145,14 +147,14 @@ class Result:
             ~(has_point(self.status) & is_sound(self.x, self.status)), math.inf
         )
 
-    def _forces(self) -> Sequence[Tensor]:
+    def _increments(self) -> Sequence[Tensor]:
         """The increment of each bound and rate limit."""
 
         def compute(call: Call, x: Tensor) -> Sequence[Tensor]:
             problem = call.problem()
-            return limit_forces(problem, x, self._remainder(problem, x))
+            return limit_increments(problem, x, self._remainder(problem, x))
 
-        return self._once("forces", compute)
+        return self._once(_INCREMENTS, compute)
 
     def _remainder(self, problem: Problem, x: Tensor) -> Tensor:
         """What the multipliers leave of the objective's gradient."""
@@ -169,8 +171,8 @@ class Result:
         assert self._multipliers is not None
         problem = call.problem()
         duals = [torch.zeros_like(x) for _ in call.sets]
-        for each, force in zip(problem.limits(), self._forces(), strict=True):
-            duals[each.owner] = duals[each.owner] + force
+        for each, increment in zip(problem.limits(), self._increments(), strict=True):
+            duals[each.owner] = duals[each.owner] + increment
         for each, y in zip(
             (*problem.rows, *problem.curved), problem.split(self._multipliers), strict=True
         ):

@@ -8,7 +8,7 @@ from scipy import sparse
 import torch_dykstra as td
 from torch_dykstra.autodiff import operator
 from torch_dykstra.calls.call import Call
-from torch_dykstra.linalg import skyline
+from torch_dykstra.linalg.compiled import skyline
 from torch_dykstra.options import Options
 from torch_dykstra.solvers.conic import layout
 from torch_dykstra.solvers.dual_newton import components

@@ -12,7 +12,8 @@ from scipy import sparse
 
 import torch_dykstra as td
 from torch_dykstra.jit import threads
-from torch_dykstra.linalg import dense, kkt, ldl
+from torch_dykstra.linalg import dense, kkt
+from torch_dykstra.linalg.compiled import ldl
 from torch_dykstra.linalg.maps import LinearMap
 from torch_dykstra.runtime import memory
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import torch_dykstra as td
-from torch_dykstra.linalg import ldl, symbolic
+from torch_dykstra.linalg.compiled import ldl, symbolic
 from torch_dykstra.runtime import memory
 
 

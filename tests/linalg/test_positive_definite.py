@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from torch_dykstra.jit.pointers import new_arena, pointer_to, release
 from torch_dykstra.jit.tasks import new_queue
 from torch_dykstra.jit.vectors import WIDE
-from torch_dykstra.linalg import banded, cholesky, conjugate_gradients
-from torch_dykstra.linalg.sparse_rows import NormalEquations, SparseRows
+from torch_dykstra.linalg.compiled import banded, cholesky, conjugate_gradients
+from torch_dykstra.linalg.compiled.sparse_rows import NormalEquations, SparseRows
 
 
 @numba.njit

@@ -136,8 +136,8 @@ def pull_back(
 
     problem = Problem.unflatten(layout, tensors)
     if _any(needs, [i for each in plan.numbered.limits() for i in each.set]):
-        force = precise(g) - _curvature(problem, x, v) - problem.transpose(precise(mu))
-        _pull_limits(plan.numbered, problem, force, active_limits, needs, pulled)
+        left_over = precise(g) - _curvature(problem, x, v) - problem.transpose(precise(mu))
+        _pull_limits(plan.numbered, problem, left_over, active_limits, needs, pulled)
     _pull_rows(plan.numbered, problem, active_rows, mu, needs, pulled)
     if _any(needs, _matrices(plan.numbered)):
         _pull_maps(plan.numbered, problem, ((mu, x), (y, v)), needs, pulled)
@@ -187,7 +187,7 @@ def _widened(problem: Problem) -> Problem:
 def _pull_limits(
     numbered: Any,
     problem: Problem,
-    force: Tensor,
+    left_over: Tensor,
     active_limits: Tensor,
     needs: Sequence[bool],
     pulled: list[Any],
@@ -196,13 +196,13 @@ def _pull_limits(
         return torch.where(active_limits & code != 0, values, 0)
 
     if numbered.rates is not None:
-        force, on_links = divide(force, active_limits)
+        left_over, on_links = divide(left_over, active_limits)
         rise, fall = where(RISING, on_links), where(FALLING, -on_links)
         _give(
             pulled, numbered.rates, Rates(rise, fall, (rise[..., :1, :] - fall[..., :1, :]).sum(-2))
         )
     if _any(needs, [i for box in numbered.bounds for i in box]):
-        parts = among_bounds(problem, force, active_limits & AT_UPPER != 0)
+        parts = among_bounds(problem, left_over, active_limits & AT_UPPER != 0)
         for box, part in zip(numbered.bounds, parts, strict=True):
             _give(pulled, box, Interval(where(AT_LOWER, part), where(AT_UPPER, part)))
 

@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     """With the batch axes of the problem."""
 
     solution: Solution
-    forces: Sequence[Tensor] | None
+    increments: Sequence[Tensor] | None
     """The increment of each limit, if cycles ran."""
     history: History | None
 
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 def solve(
     problem: Problem, options: Options, start: Tensors = (), history: bool = False
 ) -> Outcome:
-    """`start` is empty, or the multipliers, and after them the forces if cycles are to run."""
+    """`start` is empty, or the multipliers, and after them the increments if cycles are to run."""
     layout, inputs = problem.flatten()
     if is_onnx_export():
         x, status, cycles = onnx.solve(problem, options, precision(inputs))
@@ -60,10 +60,10 @@ def solve(
     solution = Solution(x, *outputs[1:6])
     if not options.wants_cycles(history):
         return Outcome(solution, None, None)
-    forces = outputs[6 : len(outputs) - 4 * history]
+    increments = outputs[6 : len(outputs) - 4 * history]
     rank = x.ndim - problem.axes
     records = History(*[t.detach().movedim(rank, 0) for t in outputs[-4:]]) if history else None
-    return Outcome(solution, [force.detach() for force in forces], records)
+    return Outcome(solution, [increment.detach() for increment in increments], records)
 
 
 def pull_back(problem: Problem, active: ActiveSet, g: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ def _options(values: tuple[Any, ...]) -> Options:
 
 
 def _compute(spec: Spec, inputs: Tensors) -> Sequence[Tensor]:
-    """Outputs: a `Solution`; then, if cycles ran, the forces and any history."""
+    """Outputs: a `Solution`; then, if cycles ran, the increments and any history."""
     layout, values, starts, history = spec
     options = _options(values)
     given = Problem.unflatten(layout, inputs)

@@ -88,7 +88,7 @@ def _run(
         return outcome
     x, *rest = outcome.solution
     x = _with_surrogate(x, outcome.solution.status, z, problem.axes)
-    return Outcome(Solution(x, *rest), outcome.forces, outcome.history)
+    return Outcome(Solution(x, *rest), outcome.increments, outcome.history)
 
 
 def _nearest(problem: Problem) -> Tensor:
@@ -142,7 +142,7 @@ def _start(
         )
     if multipliers is None:
         return ()
-    start = [multipliers, *(earlier._forces() if options.wants_cycles(history) else ())]
+    start = [multipliers, *(earlier._increments() if options.wants_cycles(history) else ())]
     return [each.to(call.z).nan_to_num(0.0, 0.0, 0.0) for each in start]
 
 

@@ -110,7 +110,7 @@ def _module(kind: str, detail: Any, tensors: Tensors, z: Tensor) -> Any:
     return Slabs(A, convex.lower, convex.upper, rows.span)
 
 
-def _start(call: Call, duals: Sequence[Tensor], with_forces: bool) -> list[Tensor]:
+def _start(call: Call, duals: Sequence[Tensor], with_increments: bool) -> list[Tensor]:
     """The multipliers, and perhaps the limits' increments, that make up these duals."""
     problem = call.problem()
     rest = list(duals)
@@ -124,7 +124,7 @@ def _start(call: Call, duals: Sequence[Tensor], with_forces: bool) -> list[Tenso
             rest[each.owner] = duals[each.owner] - each.transpose(y, call.z.shape)
         found.append(y.flatten(len(batch)))
     multipliers = torch.cat([call.z.new_zeros(*batch, 0), *found], -1)
-    return [multipliers, *[rest[each.owner] for each in problem.limits() if with_forces]]
+    return [multipliers, *[rest[each.owner] for each in problem.limits() if with_increments]]
 
 
 def _restore(result: Result, state: dict[str, Any]) -> None:

@@ -1,1 +1,1 @@
-"""Linear maps, derivatives as linear maps, and KKT solvers."""
+"""Linear maps, and solvers of linear systems, in torch. `compiled/` has those of the kernels."""

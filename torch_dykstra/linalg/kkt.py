@@ -18,7 +18,7 @@ from torch import Tensor
 from ..runtime.backends import uses_kernels
 from ..runtime.rounding import EPS
 from ..runtime.storage import array
-from . import ldl, symbolic
+from .compiled import ldl, symbolic
 from .dense import cholesky_ex
 from .iterative import conjugate_gradients
 from .maps import LinearMap

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..linalg import ldl, symbolic
+from ..linalg.compiled import ldl, symbolic
 from ..linalg.dense import cholesky_ex
 from ..linalg.maps import LinearMap
 from ..linalg.samples import any_on_host

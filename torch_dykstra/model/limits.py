@@ -1,4 +1,8 @@
-"""Which bounds and rate limits hold the answer in place, and how a force divides among them."""
+"""Which bounds and rate limits are active, and their multipliers.
+
+Those are never stored. They are found from `left_over`, which is `-∇f - Lᵀ y`: what the other
+constraints leave of the objective's gradient. A limit's *increment* is its share of that.
+"""
 
 import math
 from typing import NamedTuple
@@ -49,23 +53,23 @@ class Runs(NamedTuple):
 def average(gradient: Tensor, active_limits: Tensor) -> Tensor:
     """Project onto the moves that keep every tight bound and rate limit tight."""
     runs = Runs.of(active_limits)
-    held = (runs.anchor >= 0) | (active_limits.gather(-2, runs.first) & LINKED != 0)
-    return torch.where(held, 0, runs.total(gradient) / (runs.last - runs.first + 1))
+    is_pinned = (runs.anchor >= 0) | (active_limits.gather(-2, runs.first) & LINKED != 0)
+    return torch.where(is_pinned, 0, runs.total(gradient) / (runs.last - runs.first + 1))
 
 
-def divide(force: Tensor, active_limits: Tensor) -> tuple[Tensor, Tensor]:
-    """The parts of a force that each step's bound, and its link to the step before, carry."""
+def divide(left_over: Tensor, active_limits: Tensor) -> tuple[Tensor, Tensor]:
+    """The multipliers of each step's bound, and of its link to the step before."""
     runs = Runs.of(active_limits)
     step = torch.arange(active_limits.shape[-2], device=active_limits.device)[:, None]
-    total = runs.total(force)
-    prefix = force.cumsum(-2)
-    onward = prefix.gather(-2, runs.last) - prefix + force
+    total = runs.total(left_over)
+    prefix = left_over.cumsum(-2)
+    onward = prefix.gather(-2, runs.last) - prefix + left_over
     on_bounds = torch.where(step == runs.anchor, total, 0)
     return on_bounds, torch.where(step <= runs.anchor, onward - total, onward)
 
 
 def among_bounds(problem: Problem, on_bounds: Tensor, at_upper: Tensor) -> list[Tensor]:
-    """Each box's part of a force. Of those that are tightest, the first takes it."""
+    """Each box's part of the multipliers. Of those that are tightest, the first takes it."""
     lower, upper = problem.box()
     parts = []
     for each in problem.bounds[:-1]:
@@ -80,13 +84,15 @@ def _equal(bound: Tensor | None, tightest: Tensor | None) -> Tensor:
     return bound.to(tightest.dtype) == tightest
 
 
-def link_forces(on_links: Tensor) -> Tensor:
-    """The force on each step from its links to the steps before and after."""
+def link_increments(on_links: Tensor) -> Tensor:
+    """What each step gets from the multipliers of its links, before it and after."""
     return on_links - torch.nn.functional.pad(on_links[..., 1:, :], (0, 0, 0, 1))
 
 
-def link_multipliers(force: Tensor, x: Tensor, box: Interval, rates: Rates, slack: float) -> Tensor:
-    """Multipliers of the rate limits that leave each bound a force of the right sign.
+def link_multipliers(
+    left_over: Tensor, x: Tensor, box: Interval, rates: Rates, slack: float
+) -> Tensor:
+    """Multipliers of the rate limits that leave each bound a multiplier of the right sign.
 
     Several bounds may hold one run, so the choice is not unique. A pass forward in time finds
     the interval open to each link, and a pass back picks from it. A limit is tight if it is
@@ -96,7 +102,7 @@ def link_multipliers(force: Tensor, x: Tensor, box: Interval, rates: Rates, slac
         return torch.zeros_like(x)
 
     def room(limit: Tensor | None, value: Tensor, sign: int, terms: Tensor) -> Tensor:
-        """How hard a limit can push: without bound if it is tight, else not at all."""
+        """The most that a limit's multiplier can be: anything if it is tight, and else 0."""
         if limit is None:
             return torch.zeros_like(x)
         tight = sign * (limit.to(x) - value) <= slack * terms
@@ -108,9 +114,9 @@ def link_multipliers(force: Tensor, x: Tensor, box: Interval, rates: Rates, slac
     change, terms = x - before, x.abs() + before.abs()
     rising, falling = room(rates.rise, change, 1, terms), room(rates.fall, -change, 1, terms)
     terms = terms.fmax(x.abs())
-    pushed_down, pushed_up = room(box.upper, x, 1, terms), room(box.lower, x, -1, terms)
+    at_upper, at_lower = room(box.upper, x, 1, terms), room(box.lower, x, -1, terms)
     link_low, link_high = (-falling).unbind(-2), rising.unbind(-2)
-    gain_low, gain_high = (-force - pushed_up).unbind(-2), (pushed_down - force).unbind(-2)
+    gain_low, gain_high = (-left_over - at_lower).unbind(-2), (at_upper - left_over).unbind(-2)
 
     steps = x.shape[-2]
     low, high = [link_low[0]], [link_high[0]]
@@ -124,14 +130,16 @@ def link_multipliers(force: Tensor, x: Tensor, box: Interval, rates: Rates, slac
     return torch.stack(links[:0:-1], -2)
 
 
-def limit_forces(problem: Problem, x: Tensor, force: Tensor) -> list[Tensor]:
-    """A force that the limits carry at `x`, divided among them in their order."""
-    on_rates = torch.zeros_like(force)
+def limit_increments(problem: Problem, x: Tensor, left_over: Tensor) -> list[Tensor]:
+    """Those of the limits at `x`, in their order."""
+    on_rates = torch.zeros_like(left_over)
     if problem.rates is not None and not problem.bounds:
-        on_rates = force
+        on_rates = left_over
     elif problem.rates is not None:
         slack = _TIGHT[x.dtype]
-        on_rates = link_forces(link_multipliers(force, x, problem.box(), problem.rates, slack))
-    rest = force - on_rates
+        on_rates = link_increments(
+            link_multipliers(left_over, x, problem.box(), problem.rates, slack)
+        )
+    rest = left_over - on_rates
     on_bounds = iter(among_bounds(problem, rest, rest > 0))
     return [on_rates if each.set is problem.rates else next(on_bounds) for each in problem.limits()]

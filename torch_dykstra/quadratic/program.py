@@ -170,9 +170,11 @@ class _WarmProjection:
         self.start: Sequence[Tensor] = ()
 
     def __call__(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        found, forces, _ = operator.solve(self.problem.projecting(z), self.options, self.start)
-        if forces or found.multipliers.numel():
-            self.start = [t.nan_to_num(0.0, 0.0, 0.0) for t in (found.multipliers, *(forces or ()))]
+        found, increments, _ = operator.solve(self.problem.projecting(z), self.options, self.start)
+        if increments or found.multipliers.numel():
+            self.start = [
+                t.nan_to_num(0.0, 0.0, 0.0) for t in (found.multipliers, *(increments or ()))
+            ]
         # The Hessian may join what the sets see as separate samples.
         return found.x, _worst(found.status.flatten(-self.joined)) if self.joined else found.status
 

@@ -23,8 +23,10 @@ def margin(
     best = -distance(w)
     for step in () if reach is None else [reach / 16**power for power in range(4)]:
         # The hull of the 2n points w ± δ e_j holds a ball of radius δ / √n.
-        miss = reduce(torch.maximum, (distance(some).amax(0) for some in _probes(span, w, step)))
-        best = best.maximum(step / math.sqrt(w.shape[-span:].numel()) - miss)
+        farthest = reduce(
+            torch.maximum, (distance(some).amax(0) for some in _probes(span, w, step))
+        )
+        best = best.maximum(step / math.sqrt(w.shape[-span:].numel()) - farthest)
     return best
 
 

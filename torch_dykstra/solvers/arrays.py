@@ -9,9 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..linalg.maps import LinearMap
-from ..model.solution import Adjoint, Solution
 from ..runtime.storage import array
-from ..status import Status
 
 _ABSENT = np.empty((1, 0))
 
@@ -63,22 +61,3 @@ def tensors(dtype: torch.dtype, *arrays: ndarray) -> list[Tensor]:
         if dtype == torch.float64
         else [t.to(dtype) if t.is_floating_point() else t for t in found]
     )
-
-
-def solution(z: Tensor, *found: ndarray) -> Solution:
-    """From a kernel's outputs. A sample that is not finite need not wait for a sturdier solver."""
-    x, multipliers, active_rows, active_limits, status, _ = found
-    if np.count_nonzero(status):
-        lost = ~np.isfinite(table(z)).all(1)
-        x[lost], multipliers[lost], active_rows[lost], active_limits[lost] = np.nan, 0, 0, 0
-        status[lost] = Status.NOT_FINITE
-    return Solution(*tensors(z.dtype, *found))
-
-
-def adjoint_of(g: Tensor, v: ndarray, mu: ndarray, unsolved: ndarray) -> Adjoint:
-    """From a kernel's outputs. A gradient that overflowed, as a scaled loss's does, gives NaN."""
-    if not np.count_nonzero(unsolved):
-        return Adjoint(*tensors(g.dtype, v, mu))
-    lost = (unsolved != 0) & ~np.isfinite(table(g)).all(1)
-    v[lost] = mu[lost] = np.nan
-    return Adjoint(*tensors(g.dtype, v, mu, (unsolved != 0) & ~lost))

@@ -36,10 +36,10 @@ def solve(problem: Problem, settings: Settings) -> Solution:
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    (curved, z), force = _parts(problem), precise(g.flatten(1))
+    (curved, z), gradient = _parts(problem), precise(g.flatten(1))
     jacobian = curved.jacobian(curved.values(z))
-    v = jacobian(force) if h is None else h + jacobian(force - h)
-    return Adjoint(v.to(g).view(g.shape), (force - v).to(g))
+    v = jacobian(gradient) if h is None else h + jacobian(gradient - h)
+    return Adjoint(v.to(g).view(g.shape), (gradient - v).to(g))
 
 
 def _parts(problem: Problem) -> tuple[Curved, Tensor]:

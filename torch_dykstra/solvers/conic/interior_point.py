@@ -13,7 +13,7 @@ from numpy import ndarray
 from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer
 from ...jit.vectors import LANES, largest, load, maximum, splat, store
-from ...linalg.ldl import dot
+from ...linalg.compiled.ldl import dot
 from . import cones as soc
 from . import kkt
 from .cones import Cone, cone_at

@@ -16,7 +16,7 @@ from numpy import ndarray
 
 from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer
-from ...linalg import ldl, symbolic
+from ...linalg.compiled import ldl, symbolic
 from .cones import Cone, Eigenvalues, tail_norm
 from .elementwise import clip, fill
 from .program import Program, is_separable

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...jit.door import check_indices
-from ...linalg.symbolic import indices as as_indices
+from ...linalg.compiled.symbolic import indices as as_indices
 from . import kkt
 from .program import Pattern
 

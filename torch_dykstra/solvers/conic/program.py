@@ -14,7 +14,7 @@ from numpy import ndarray
 from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer, samples
 from ...jit.vectors import LANES, load, splat, store, total
-from ...linalg.ldl import add, dot, is_run
+from ...linalg.compiled.ldl import add, dot, is_run
 
 
 class Programs(NamedTuple):

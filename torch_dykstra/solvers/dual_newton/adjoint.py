@@ -13,7 +13,7 @@ from ...jit.pointers import Pointer, floats, integers, new_arena, pointer_to, re
 from ...jit.references import refer
 from ...jit.tasks import claim
 from ...jit.vectors import as_vectors
-from ...linalg.sparse_rows import add_row, dot
+from ...linalg.compiled.sparse_rows import add_row, dot
 from . import normal_equations
 from .normal_equations import LinearSolver, new_linear_solver
 from .reduced_rows import ReducedRows, find_runs, new_reduced_rows, restrict

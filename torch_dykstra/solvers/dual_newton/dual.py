@@ -22,7 +22,7 @@ from ...jit.vectors import (
     total,
     where,
 )
-from ...linalg.sparse_rows import add_row, dot_and_terms
+from ...linalg.compiled.sparse_rows import add_row, dot_and_terms
 from ...runtime.rounding import EPS
 from ..rate_limits import programme
 from ..rate_limits.tiles import Tiles

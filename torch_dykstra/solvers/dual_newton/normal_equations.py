@@ -6,8 +6,8 @@ from typing import NamedTuple
 from ...jit.compiler import step
 from ...jit.pointers import Arena, Pointer, new_table
 from ...jit.vectors import WIDE
-from ...linalg import banded, conjugate_gradients
-from ...linalg.sparse_rows import NormalEquations, SparseRows
+from ...linalg.compiled import banded, conjugate_gradients
+from ...linalg.compiled.sparse_rows import NormalEquations, SparseRows
 from .components import Sizes
 
 _PRODUCT_COST = 40

@@ -7,7 +7,7 @@ from ...certificates.compiled import is_credible, is_noise, is_stationary, row_h
 from ...certificates.tolerances import EXACT
 from ...jit.compiler import inline, step
 from ...jit.vectors import any_of, as_scalars, minimum, splat, total, where
-from ...linalg.sparse_rows import dot_and_terms
+from ...linalg.compiled.sparse_rows import dot_and_terms
 from ..rate_limits.tiles import tame
 from .dual import Dual
 from .unit_rows import Component, vector_count

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ...jit.compiler import step
 from ...jit.pointers import Arena, Pointer, floats, integers
 from ...jit.vectors import LANE, LANES, as_vectors, load, splat, store_some, where
-from ...linalg.sparse_rows import SparseRows, indices, new_sparse_rows
+from ...linalg.compiled.sparse_rows import SparseRows, indices, new_sparse_rows
 from ..rate_limits.tiles import read_activity
 from .components import Sizes
 from .unit_rows import Component, vector_count

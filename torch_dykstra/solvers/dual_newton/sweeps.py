@@ -9,7 +9,7 @@ from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer
 from ...jit.tasks import stopped
 from ...jit.vectors import as_scalars
-from ...linalg.sparse_rows import dot
+from ...linalg.compiled.sparse_rows import dot
 from .dual import Dual, Residual, find_residual, update_x
 from .unit_rows import Component
 

@@ -10,7 +10,7 @@ from ...jit.compiler import inline, kernel, step
 from ...jit.door import check_samples
 from ...jit.pointers import Pointer, pointer_to
 from ...jit.vectors import LANES
-from ...linalg.sparse_rows import SparseRows
+from ...linalg.compiled.sparse_rows import SparseRows
 from .components import Components, slot_of, whole_tiles
 
 

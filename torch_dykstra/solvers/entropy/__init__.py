@@ -9,7 +9,7 @@ sample in each vector lane (`kernel.py`):
 3. Move to a warm start, if that is better: `start.adopt_guess`.
 4. Repeat, in `newton.maximise`:
    a. Find the active rows and their residuals: `dual.py`. Stop once they hold and t has settled.
-   b. Solve the damped Newton system, by `linalg/skyline.py`.
+   b. Solve the damped Newton system, by `linalg/compiled/skyline.py`.
    c. Backtrack along its solution until the dual gains.
 5. Check that t is still logits - Aᵀy: `dual.is_stationary_at`.
 6. The derivative is one more Newton system: `adjoint.py`.

@@ -15,7 +15,7 @@ from ...jit.lanes import read, vectors, write
 from ...jit.pointers import Arena, Pointer, as_table, new_arena, release
 from ...jit.tasks import claim
 from ...jit.vectors import LANES, any_of, maximum, splat, where
-from ...linalg import skyline
+from ...linalg.compiled import skyline
 from ...runtime.rounding import EPS
 from .sums import row_product
 

@@ -13,8 +13,8 @@ from ...jit.compiler import inline, step
 from ...jit.lanes import exp, vectors
 from ...jit.pointers import Arena, Pointer, as_table
 from ...jit.vectors import maximum, minimum, splat, where
-from ...linalg import skyline
-from ...linalg.skyline import Matrix, coefficient
+from ...linalg.compiled import skyline
+from ...linalg.compiled.skyline import Matrix, coefficient
 from .sums import row_product
 
 

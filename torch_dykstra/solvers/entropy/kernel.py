@@ -13,7 +13,7 @@ from ...jit.lanes import read, write
 from ...jit.pointers import new_arena, release
 from ...jit.tasks import claim
 from ...jit.vectors import LANES, where
-from ...linalg import skyline
+from ...linalg.compiled import skyline
 from ...model.activity import AT_LOWER, AT_UPPER
 from ...status import Status
 from . import start

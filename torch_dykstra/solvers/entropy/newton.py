@@ -12,7 +12,7 @@ from ...certificates.compiled import proves_empty
 from ...jit.compiler import inline, step
 from ...jit.tasks import stopped
 from ...jit.vectors import any_of, maximum, minimum, splat, where
-from ...linalg import skyline
+from ...linalg.compiled import skyline
 from ...runtime.rounding import EPS
 from .dual import Entries, Rows, bounds_of, find_fall, find_residual, is_free, take_step, try_step
 

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from ...jit import threads
 from ...jit.vectors import BYTES, LANES
-from ...linalg import skyline
+from ...linalg.compiled import skyline
 from ...model.problem import ENTROPY, LOGITS, Problem
 from ...model.solution import Settings
 from ...model.standard_form import stack_intervals, stack_matrices

@@ -7,7 +7,7 @@ import numpy as np
 from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer
 from ...jit.vectors import any_of, maximum, minimum, splat, where
-from ...linalg.skyline import coefficient
+from ...linalg.compiled.skyline import coefficient
 from .dual import (
     Entries,
     Rows,

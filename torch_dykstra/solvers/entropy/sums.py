@@ -5,7 +5,7 @@ from typing import Any
 from ...jit.compiler import inline
 from ...jit.pointers import Pointer
 from ...jit.vectors import splat
-from ...linalg.skyline import Matrix, coefficient
+from ...linalg.compiled.skyline import Matrix, coefficient
 
 
 @inline

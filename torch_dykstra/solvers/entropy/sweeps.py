@@ -9,7 +9,7 @@ from ...jit.lanes import exp
 from ...jit.pointers import Pointer
 from ...jit.tasks import stopped
 from ...jit.vectors import LANES, any_of, as_scalars, maximum, splat, where
-from ...linalg.skyline import Matrix
+from ...linalg.compiled.skyline import Matrix
 from .dual import Entries, Rows, find_fall, is_plain_sum, take_step, try_step
 
 _CLOSE = 1e-8

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ...jit import threads
 from ...jit.tasks import stopped
-from ...linalg import symbolic
+from ...linalg.compiled import symbolic
 from ...runtime.memory import spare_memory
 from .blocks import Block, block
 from .cones import Cones

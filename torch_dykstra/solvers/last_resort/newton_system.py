@@ -7,7 +7,7 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from ...linalg import symbolic
+from ...linalg.compiled import symbolic
 from .blocks import Entries, assembled, rows_of
 from .cones import Jacobian
 from .program import SMALL, Program

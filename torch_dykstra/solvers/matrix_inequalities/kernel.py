@@ -27,7 +27,7 @@ from ...jit.pointers import (
 )
 from ...jit.references import refer
 from ...jit.tasks import claim
-from ...linalg import cholesky
+from ...linalg.compiled import cholesky
 from .spectral import Spectrum, remove_cone_part, write_root
 
 _FIRST_PENALTY, _GROWTH, _LAST_PENALTY = 10.0, 10.0, 1e5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer, Table, as_table
-from ...linalg.symmetric import diagonalise
+from ...linalg.compiled.symmetric import diagonalise
 
 
 class Spectrum(NamedTuple):

@@ -17,7 +17,7 @@ from .tiles import FAR, POSITION_ROUNDING, SLOPE_ROUNDING
 
 _VANISHING = 1e-17
 """Of what stands for infinity, the most that vanishes beside it."""
-_HUGE = 1e30
+HUGE = 1e30
 """An entry beyond this is a stand-in for infinity, which an empty set left behind."""
 
 
@@ -99,7 +99,7 @@ def solution(
     """
     status = status.flatten(1).amax(-1) if status.ndim > 1 else status
     if failures:
-        x = choose(status == int(Status.INFEASIBLE), torch.where(x.abs() < _HUGE, x, z), x)
+        x = choose(status == int(Status.INFEASIBLE), torch.where(x.abs() < HUGE, x, z), x)
         is_finite = status != int(Status.NOT_FINITE)
         x = choose(is_finite, x, math.nan)
         active_limits = choose(is_finite, active_limits, 0)

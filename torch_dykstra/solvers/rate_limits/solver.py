@@ -20,9 +20,8 @@ from ...status import Status
 from ..compiled import Active, Compiled, Found, Pulled
 from ..protocol import Solver
 from . import kernel, reference
+from .reference import HUGE
 
-_HUGE = 1e30
-"""A number beyond this may stand for infinity, or overflow float32."""
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
 _CONSTANTS: dict[tuple[float, torch.dtype], ndarray] = {
     (value, dtype): np.full((1, 1, 1), value, _NUMPY_DTYPES[dtype])
@@ -73,7 +72,7 @@ class RateLimits(Compiled[Data]):
         """`rank` is how many axes it has within a plan."""
         if tensor is None:
             return _CONSTANTS[default, self.dtype]
-        if not tensor.ndim and abs(number := tensor.item()) < _HUGE:
+        if not tensor.ndim and abs(number := tensor.item()) < HUGE:
             return np.array(number, _NUMPY_DTYPES[self.dtype], ndmin=3)
         if tensor.ndim > rank and tensor.shape[:-rank] != (batch := problem.z.shape[: -self.rank]):
             tensor = per_sample(tensor, batch, rank)
@@ -129,7 +128,7 @@ def _after_failure(
         narrow(wide.reshape(len(z), -1), x.reshape(len(z), -1), found.status)
         return found
     is_empty = status == Status.INFEASIBLE
-    x[is_empty] = np.where(abs(x[is_empty]) < _HUGE, x[is_empty], z[is_empty])
+    x[is_empty] = np.where(abs(x[is_empty]) < HUGE, x[is_empty], z[is_empty])
     is_lost = status == Status.NOT_FINITE
     x[is_lost] = np.nan
     found.active_limits[is_lost] = 0

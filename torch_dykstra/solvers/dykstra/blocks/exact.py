@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ....model.limits import limit_forces
+from ....model.limits import limit_increments
 from ....model.mirror import Entropy, Geometry
 from ....model.problem import LOGITS, Constraint, Problem
 from ....model.solution import Settings, Solution
@@ -50,7 +50,9 @@ class ExactBlock(Block):
         problem = self.problem
         found = self._solve(self._lift(self.latest.x, -increment) + increment)
         self.active_limits = found.active_limits
-        on_limits = limit_forces(problem, found.x, increment - problem.transpose(found.multipliers))
+        on_limits = limit_increments(
+            problem, found.x, increment - problem.transpose(found.multipliers)
+        )
         constraints = (*problem.rows, *problem.curved, *problem.limits())
         parts = (*problem.split(found.multipliers), *on_limits)
         by_constraint = dict(zip(map(id, constraints), parts, strict=True))

@@ -16,13 +16,7 @@ from ....jit.tasks import claim, stopped
 from ....jit.vectors import LANE, LANES, any_of, as_scalars, as_vectors, load, maximum, splat, where
 from ...rate_limits import programme
 from ...rate_limits.tiles import new_tiles
-from ..thresholds import (
-    FIRST_GIVING_UP,
-    FIRST_REVIEW,
-    MOST_GROWTH,
-    REVIEW_PERIOD,
-    WORTH_SAVING,
-)
+from ..thresholds import FIRST_GIVING_UP, FIRST_REVIEW, MOST_GROWTH, REVIEW_PERIOD, WORTH_SAVING
 from . import acceptance, cycle, stalls, stopping
 from .acceptance import Candidate
 from .layout import SIZE, SLOT, Parameters, Rates, Sets, State, copy, peak, place

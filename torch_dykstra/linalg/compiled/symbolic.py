@@ -10,12 +10,12 @@ import numpy as np
 from numpy import ndarray
 from scipy import sparse
 
-from ..jit import threads
-from ..jit.compiler import inline, kernel
-from ..jit.pointers import Pointer, as_table, integers, new_arena, pointer_to, release
-from ..jit.references import refer
-from ..jit.tasks import stopped
-from ..runtime.memory import spare_memory
+from ...jit import threads
+from ...jit.compiler import inline, kernel
+from ...jit.pointers import Pointer, as_table, integers, new_arena, pointer_to, release
+from ...jit.references import refer
+from ...jit.tasks import stopped
+from ...runtime.memory import spare_memory
 from .minimum_degree import eliminate
 
 BLOCK = 4

@@ -5,9 +5,9 @@ The factor is a band of varying width, stored by columns, and a column lies alon
 
 from typing import NamedTuple
 
-from ..jit.compiler import inline, step
-from ..jit.pointers import Arena, Pointer, as_table, floats, integers, new_table, pointer_to
-from ..jit.vectors import LANES, WIDE, load, load_wide, splat, store, total
+from ...jit.compiler import inline, step
+from ...jit.pointers import Arena, Pointer, as_table, floats, integers, new_table, pointer_to
+from ...jit.vectors import LANES, WIDE, load, load_wide, splat, store, total
 from .sparse_rows import NormalEquations, SparseRows, indices
 
 _PAIR_COST = 25.0

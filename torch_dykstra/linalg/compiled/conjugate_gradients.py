@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from ..jit.compiler import inline, step
-from ..jit.pointers import Arena, Pointer, floats, new_table
-from ..jit.tasks import stopped
-from ..jit.vectors import LANES, load, splat, store, total
+from ...jit.compiler import inline, step
+from ...jit.pointers import Arena, Pointer, floats, new_table
+from ...jit.tasks import stopped
+from ...jit.vectors import LANES, load, splat, store, total
 from .sparse_rows import NormalEquations, add_row, dot
 
 

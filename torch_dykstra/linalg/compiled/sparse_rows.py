@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compiler import inline, step
-from ..jit.pointers import Arena, Pointer, as_type_of, floats, integers
+from ...jit.compiler import inline, step
+from ...jit.pointers import Arena, Pointer, as_type_of, floats, integers
 
 _INDEX = np.zeros(1, np.int32)
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit.compiler import inline, step
-from ..jit.pointers import Arena, Pointer, as_table, as_type_of, integers
-from ..jit.tasks import stopped
+from ...jit.compiler import inline, step
+from ...jit.pointers import Arena, Pointer, as_table, as_type_of, integers
+from ...jit.tasks import stopped
 
 _NONE = -1
 _DENSE, _LEAST_DENSE = 10, 16

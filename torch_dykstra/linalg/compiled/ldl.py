@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..jit import threads
-from ..jit.compiler import inline, kernel, step
-from ..jit.pointers import Pointer, pointer_to
-from ..jit.references import refer
-from ..jit.tasks import new_queue, stopped
-from ..jit.vectors import LANES, load, splat, store, total
-from ..runtime.rounding import EPS
+from ...jit import threads
+from ...jit.compiler import inline, kernel, step
+from ...jit.pointers import Pointer, pointer_to
+from ...jit.references import refer
+from ...jit.tasks import new_queue, stopped
+from ...jit.vectors import LANES, load, splat, store, total
+from ...runtime.rounding import EPS
 from .symbolic import BLOCK, Symbolic
 
 _STRIP = 2 * LANES

@@ -9,8 +9,8 @@ The kernels' other factorisations do other jobs. `banded.py` puts a column in th
 
 import math
 
-from ..jit.compiler import step
-from ..jit.pointers import Pointer, Table
+from ...jit.compiler import step
+from ...jit.pointers import Pointer, Table
 
 
 @step

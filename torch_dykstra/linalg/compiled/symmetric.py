@@ -2,9 +2,9 @@
 
 import math
 
-from ..jit.compiler import inline, step
-from ..jit.pointers import Table
-from ..runtime.rounding import EPS
+from ...jit.compiler import inline, step
+from ...jit.pointers import Table
+from ...runtime.rounding import EPS
 
 _MOST_SWEEPS = 20
 """Convergence is quadratic, and takes about six."""

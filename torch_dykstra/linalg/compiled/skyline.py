@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..jit.compiler import inline, step
-from ..jit.door import check_indices
-from ..jit.lanes import vectors
-from ..jit.pointers import Arena, Pointer, pointer_to
-from ..jit.tasks import stopped
-from ..jit.vectors import maximum, splat, where
+from ...jit.compiler import inline, step
+from ...jit.door import check_indices
+from ...jit.lanes import vectors
+from ...jit.pointers import Arena, Pointer, pointer_to
+from ...jit.tasks import stopped
+from ...jit.vectors import maximum, splat, where
 
 _LEAST_PIVOT = 1e-300
 """The inverse of a smaller one is about to overflow."""
