@@ -198,10 +198,12 @@ def _judge_reach(
         gap = lowest - side.fall - side.upper
         terms = lowest.abs() + side.fall.abs()
         cannot_fall = _exceeds(gap, terms + side.upper.abs(), slack)
-        # A proof adds up the rate limits since the last bound, and so their terms too.
-        proof_terms = _running_sums(terms, lowest - side.fall > side.lower) + side.upper.abs()
-        is_empty = is_empty | (cannot_fall & _exceeds(gap, proof_terms, 2 * precision))
         is_violated = is_violated | cannot_fall
+        if precision:  # An exported graph has none, and each of its operators costs time.
+            # A proof adds up the rate limits since the last bound, and so their terms too.
+            sums = _running_sums(terms, lowest - side.fall > side.lower)
+            cannot_fall = cannot_fall & _exceeds(gap, sums + side.upper.abs(), 2 * precision)
+        is_empty = is_empty | cannot_fall
     return is_violated, is_empty
 
 
