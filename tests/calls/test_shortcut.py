@@ -5,6 +5,7 @@ import scipy.sparse
 import torch
 from networks import random
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torch_dykstra as td
 from torch_dykstra.calls import running
@@ -172,3 +173,20 @@ def test_a_weight_that_turns_negative_is_refused():
     for _ in range(3):
         with pytest.raises(ValueError, match="weights must be finite"):
             layer(z)
+
+
+@pytest.mark.parametrize("make", [td.Simplex, td.Ball])
+def test_a_checkpoint_recomputes_what_the_first_call_saved(make):
+    layer, z = td.DykstraProjection(make()), random(3, 4).requires_grad_()
+    expected = torch.autograd.grad(td.project(z, make()).sin().sum(), z)
+    for _ in range(2):
+        y = checkpoint(lambda z: layer(z).sin(), z, use_reentrant=False)
+        assert_close(torch.autograd.grad(y.sum(), z), expected)
+
+
+def test_a_value_that_is_no_buffer_is_not_overlooked():
+    z, cone = random(5, 4), td.SecondOrderCone()
+    layer = warmed([cone], z)
+    for slope in (0.5, 0.4, 0.3):  # As a wrapper does that goes round `Module.__setattr__`.
+        vars(cone)["slope"] = torch.tensor(slope, dtype=z.dtype)
+        assert_close(layer(z), td.project(z, td.SecondOrderCone(slope)))

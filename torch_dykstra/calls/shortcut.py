@@ -18,7 +18,7 @@ from ..model.problem import LOGITS, Problem
 from ..model.solution import ActiveSet, Settings
 from ..options import Options
 from ..runtime.backends import uses_device_routes
-from ..runtime.private_torch import bare_apply, is_traced, is_transformed
+from ..runtime.private_torch import bare_apply, has_saving_hooks, is_traced, is_transformed
 from ..runtime.storage import viewer
 from ..sets.description import LARGEST, Description, describe
 from ..solvers import kept, table
@@ -59,25 +59,31 @@ class _Plan:
         self.settings = Settings(options.tolerance(call.z.dtype), precision, options.max_cycles)
         self.flat_shape = problem.z.shape
         self.has_flat_batch = call.z.ndim <= problem.z.ndim
+        """Whether `z` has at most one batch axis, so that the sets' tensors need no reshaping."""
         self.view = viewer(problem.z)
         self.all_converged = bytes(8 * len(problem.z))
-        """The bytes of the statuses."""
+        """The bytes of the int64 statuses, if every one is `CONVERGED`, which is 0."""
         self.is_polyhedral = problem.plain and not problem.curved
         self.has_adjoint = problem.plain or problem.objective.kind == LOGITS
         """Only for these is the adjoint's `v` the gradient of `z`."""
         self.rest = 0
         """How many calls are still to go the long way."""
         self.last = _Last()
+        """It is read and replaced whole, so that no thread sees a mixture of two calls."""
 
     def load(self, call: Call, now: Description, outlives_call: bool) -> _Loaded | None:
-        """Values that have come twice are copied and kept. Others are read where they lie."""
+        """The solver with this call's values, or None if no compiled solver takes them.
+
+        Values that have come twice, or that a backward pass will need, are copied and kept. Others
+        are read where they lie. Only what was made from copies may go into `self.last`.
+        """
         _, matrices, vectors = now
         last_matrices, last_vectors, bound, _ = self.last
         if matrices != last_matrices:
             is_copied = outlives_call
             loaded = self._bind(call, is_copied)
             bound = None
-        elif bound is None:
+        elif bound is None:  # The matrices have now come twice.
             is_copied = True
             loaded = self._bind(call, is_copied)
         else:
@@ -88,6 +94,7 @@ class _Plan:
 
     def _bind(self, call: Call, is_copied: bool) -> _Loaded | None:
         problem = _for_solver(call.problem(), is_copied)
+        # A Hessian that is convex only to its rounding may need the proximal steps.
         if problem.plain or check_convex(problem.objective) is None:
             row, _ = table.first(problem)
             solver = kept.bound(row, problem)
@@ -111,7 +118,7 @@ def _for_solver(problem: Problem, is_copied: bool) -> Problem:
     problem = problem.with_one_batch_axis().without_empty_rows()
     if not is_copied:
         return problem
-    with torch.inference_mode(False):
+    with torch.inference_mode(False):  # A later call may save the copies for its backward pass.
         return problem.map_tensors(snapshot)
 
 
@@ -127,6 +134,8 @@ class Shortcut:
         if type(z) is not Tensor or is_traced(z) or is_transformed() or uses_device_routes(z):
             return None
         is_tracking = torch.is_grad_enabled()
+        if is_tracking and has_saving_hooks():
+            return None  # A checkpoint runs the call twice, and both runs must go the same way.
         now: Description = [z.shape, z.dtype, z.layout, options, len(sets)], [], []
         modules = sets if divergence is None else (*sets, divergence)
         if z.numel() > LARGEST or not describe(modules, is_tracking, now):
@@ -147,11 +156,13 @@ class Shortcut:
             return None
 
         needs_gradient = is_tracking and z.requires_grad
+        if needs_gradient and not plan.has_adjoint:
+            return None
         last_matrices, last_vectors, loaded, is_current = plan.last
         if not (loaded and is_current and vectors == last_vectors and matrices == last_matrices):
             loaded = plan.load(Call(z, sets, divergence), now, needs_gradient)
-        if loaded is None or (needs_gradient and not plan.has_adjoint):
-            return None
+            if loaded is None or (needs_gradient and not plan.has_adjoint):
+                return None
         x = _empty_like(z)
         found = loaded.solver.run(plan.view(z), loaded.data, plan.view(x))
         if found.status.tobytes() != plan.all_converged:
@@ -199,7 +210,7 @@ def _through_the_operator(ctx: Any, g: Tensor) -> Tensor:
     plan, problem = ctx.plan, ctx.loaded.problem
     rows, limits, x, y = (each if each is None else torch.from_numpy(each) for each in ctx.active)
     assert rows is not None and limits is not None
-    if x is None or y is None:
+    if x is None or y is None:  # A polyhedron's adjoint reads only the shape of `z`.
         return operator.pull_back(problem.at(g), ActiveSet(rows, limits), g)
     problem = problem.at(ctx.saved_tensors[0].reshape(plan.flat_shape))
     if torch.is_grad_enabled():  # The answer and its multipliers now need their graphs.

@@ -45,7 +45,7 @@ _is_tracing = _private("_C._is_tracing", torch.jit.is_tracing)
 _from_csr = _private("_convert_indices_from_csr_to_coo", _csr_indices)
 from_capsule = _private("_C._from_dlpack", torch.from_dlpack)
 is_zero_tensor = _private("Tensor._is_zerotensor", lambda _: False)
-# To hide hooks that are not there does no harm.
+# To allow for hooks that are not there costs only time.
 _saving_hooks = _private("_C._autograd._top_saved_tensors_default_hooks", lambda _: True)
 
 
@@ -104,9 +104,14 @@ def csr_indices(matrix: Tensor) -> Tensor:
     return _from_csr(matrix.crow_indices(), matrix.col_indices())
 
 
+def has_saving_hooks() -> bool:
+    """Whether something, such as activation checkpointing, may be taking what autograd saves."""
+    return _saving_hooks(False) is not None
+
+
 def without_saving_hooks() -> AbstractContextManager[None]:
     """Activation checkpointing would otherwise rerun the whole solve for each private graph."""
-    if _saving_hooks(False) is None:
+    if not has_saving_hooks():
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 

@@ -8,32 +8,38 @@ from typing import Any, TypeAlias
 
 from ..runtime.private_torch import PLAIN_TYPES
 from ..runtime.storage import contents
-from .holder import SETTINGS
+from .holder import SETTINGS, TensorHolder
 
 LARGEST = 2**16
 """Entries in a tensor. Beyond this, reading it at every call costs more than a shortcut saves."""
 _MATRICES = frozenset(("A", "Q", "weights", "values", "indices", "slope"))
 """The tensors on which the choice of a solver, and its set-up, may depend."""
 _SETTINGS_OF: dict[type, tuple[str, ...]] = {}
-"""For each of the library's classes that has been seen."""
+"""The names of the plain attributes, for each of the library's classes that has been seen."""
 
 Description: TypeAlias = tuple[list[Any], list[object], list[object]]
 """The classes, settings, shapes and dtypes; the matrices' values; and the other tensors'."""
 
 
 def describe(modules: Iterable[Any], is_tracking: bool, into: Description) -> bool:
-    """False for a user's own class, or a tensor that is unusual, large, or needs a gradient."""
+    """Append the modules, and those within them, to `into`. Returns whether that tells all.
+
+    It does not for a user's own class, or a tensor that is unusual, large, or needs a gradient.
+    """
     structure, matrices, vectors = into
     for module in modules:
         kind = type(module)
         if kind not in _SETTINGS_OF and not _learn(module):
             return False
         state = module.__dict__
+        for name in kind._tensors:
+            if state.get(name) is not None:  # It is no buffer or parameter, so would go unread.
+                return False
         structure.append(kind)
         for name in _SETTINGS_OF[kind]:
             structure.append(state.get(name))
         tensors = state["_buffers"]
-        if state["_parameters"] or "indices" in state:
+        if state["_parameters"] or "indices" in state:  # A sparse matrix's indices are no buffer.
             tensors = {**tensors, **state["_parameters"], "indices": state.get("indices")}
         for name, tensor in tensors.items():
             if tensor is None:
@@ -55,7 +61,8 @@ def describe(modules: Iterable[Any], is_tracking: bool, into: Description) -> bo
 
 
 def _learn(module: Any) -> bool:
+    """Note the settings of its class. Returns whether that class is the library's."""
     kind = type(module)
-    if kind.__module__.startswith("torch_dykstra."):
+    if kind.__module__.startswith("torch_dykstra.") and isinstance(module, TensorHolder):
         _SETTINGS_OF[kind] = tuple([name for name in SETTINGS if name in module.__dict__])
     return kind in _SETTINGS_OF
