@@ -1,7 +1,7 @@
 """A bound solver whose work is a compiled kernel: arrays in, arrays out.
 
-This file goes between tensors and arrays for all of them. A layer's repeated call skips it, and
-hands its arrays straight to `Compiled.run`.
+This file goes between tensors and arrays for all of them. A layer's repeated call skips `solve` and
+`adjoint`, and hands its arrays straight to `run` and `run_adjoint`.
 """
 
 from abc import abstractmethod
@@ -50,7 +50,10 @@ class Pulled(NamedTuple):
 
 
 class Compiled(Bound, Generic[Data]):
-    """`z`, `x`, `g` and `v` are contiguous, and have the shape of the problem's `z`."""
+    """A subclass writes `load`, `project` and, if its row has an adjoint, `pull_back`.
+
+    `z`, `x`, `g` and `v` are contiguous, and have the shape of the problem's `z`.
+    """
 
     takes_float32: ClassVar[bool] = False
     """Whether those four may be float32. If not, they are widened and narrowed here."""

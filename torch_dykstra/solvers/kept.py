@@ -29,6 +29,7 @@ class _Entry(NamedTuple):
 
 
 _KEPT: deque[_Entry] = deque(maxlen=_MOST_KEPT)
+"""The newest first. Finding one does not renew it, so that a reader changes nothing."""
 
 
 def bound(solver: Solver, problem: Problem) -> Bound:
@@ -53,7 +54,10 @@ def _maps(problem: Problem) -> list[LinearMap]:
 
 
 def _structure(problem: Problem) -> tuple[list[Any], list[Tensor]]:
-    """All that `bind` may depend on: plain values, and the tensors of the matrices."""
+    """All that `bind` may depend on: plain values, and the tensors of the matrices.
+
+    An `Opaque` holds its tensors in its first field, and a `LinearMap` in its first two.
+    """
     z, kind, weights, hessian, linear, _ = problem.objective
     structure = [z.shape[1:], z.dtype, kind, weights is None, hessian is None, linear is None]
     tensors = [] if weights is None else [weights]

@@ -6,7 +6,7 @@ the Hessian). The `Bound` that it returns then takes any problem with that struc
 batch size, its `z`, its bounds and offsets, and its curved sets' tensors.
 
 Every problem here has one batch axis, and no size of 0. In the backward pass, a Euclidean
-projection onto a polyhedron has lost its bounds and offsets: see `ActiveSet`.
+projection onto a polyhedron may have lost its bounds and offsets: see `ActiveSet`.
 """
 
 from abc import ABC, abstractmethod
@@ -48,7 +48,7 @@ class Solver:
     is_final: bool = False
     """Whether no other solver could do better, so that its statuses need not be read."""
     is_opener: bool = False
-    """Whether it is of no use on what another solver has failed at."""
+    """Whether it runs only as the first choice, being of no use where another has failed."""
     is_fused: bool = False
     """Whether it is a kernel on a device, where reading a status means a wait."""
 

@@ -56,7 +56,8 @@ def solve(
     has_failed = (status == Status.MAX_CYCLES) | (status == Status.UNBOUNDED)
     has_failed |= status == Status.INACCURATE
     is_indefinite = torch.zeros_like(has_failed) | (False if is_rounded is None else is_rounded)
-    is_artefact = is_indefinite & (status == Status.CONVERGED) & _is_far(problem, found.x)
+    is_artefact = is_indefinite & (status == Status.CONVERGED)
+    is_artefact &= _rests_on_rounding(problem, found.x)
     is_doubted = (has_failed & (is_indefinite | is_single)) | is_artefact
 
     def again(some: Problem, samples: Tensor | slice) -> Solution:
@@ -67,8 +68,11 @@ def solve(
     return redone(found, is_doubted, problem, again)
 
 
-def _is_far(problem: Problem, x: Tensor) -> Tensor:
-    """Negative curvature, however slight, drives a solver to distant bounds, or to a saddle."""
+def _rests_on_rounding(problem: Problem, x: Tensor) -> Tensor:
+    """Whether the Hessian's rounding is a visible share of the objective at `x`.
+
+    Negative curvature, however slight, drives a solver to distant bounds, or to a saddle.
+    """
     z, _, _, hessian, linear, _ = problem.objective
     assert hessian is not None
     move = precise(x - z)
@@ -128,6 +132,7 @@ class _Steps:
         self.linear = torch.zeros_like(z) if linear is None else linear
         self.length = _typical_length(self.form)
         self.is_flat = (self.diagonal <= 0) & (self.linear != 0)
+        """The entries that have a slope and no curvature."""
         self.weights = _STIFFNESS * least_shift(hessian) * (self.diagonal != 0)
         if any_on_host(self.is_flat):
             # With no curvature, a slope that is rounding moves an entry by less than that length.

@@ -23,12 +23,16 @@ Method: TypeAlias = Callable[[Problem, Settings, FormOf], Solution]
 def solve_with_retries(
     method: Method, project: Solve, problem: Problem, settings: Settings
 ) -> Solution:
-    """By `method`, again without residues, and then with `project` to see if the sets meet."""
+    """By `method`, again without residues, and then with `project` to see if the sets meet.
+
+    A *residue* is a row's bound that a cancellation left just off 0: see `is_residue`.
+    """
     found = method(problem, settings, stack)
     if not any_set(found.status):
         return found
     cold = settings._replace(start=None)
     found = _retried_without_residues(method, problem, cold, found)
+    # The search for a point projects 0, and may come here, so it must not start another.
     is_feasibility_problem = problem.plain and not any_on_host(problem.z != 0)
     return found if is_feasibility_problem else checked_for_a_point(project, problem, cold, found)
 

@@ -43,6 +43,7 @@ def solve(problem: Problem, settings: Settings, rows: Sequence[Solver] = ()) -> 
     solver, rest = first(problem, rows)
     bound = kept.bound(solver, problem)
     found = bound.solve(problem, settings)
+    # To read the statuses costs time, and on a device a wait.
     is_read = not (solver.is_final or (solver.is_fused and settings.unwatched))
     may_have_failed = not is_read or any_set(found.status)
     if is_read and may_have_failed and rest:
@@ -71,6 +72,7 @@ def _hand_on(
 def adjoint(
     problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None, rows: Sequence[Solver] = ()
 ) -> Adjoint:
+    """Like `solve`, but by the rows that have an adjoint, whichever found the answer."""
     solver, rest = first(problem, rows, needs_adjoint=True)
     found = kept.bound(solver, problem).adjoint(problem, active, g, h)
     if not rest:

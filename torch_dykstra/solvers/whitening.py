@@ -39,6 +39,7 @@ def dense(solve: Solve, adjoint: Differentiate) -> Solver:
     method = Solver("dense whitening", _is_dense, partial(_Dense, solve, adjoint), is_kept=True)
 
     def applies(problem: Problem) -> bool:
+        """Only the factor tells if the Hessian is definite. It is kept, for `bind` to find."""
         if not _is_dense(problem):
             return False
         bound = kept.bound(method, problem.without_rates())
@@ -51,6 +52,7 @@ def _has_positive_weights(problem: Problem) -> bool:
     weights = problem.objective.weights
     if weights is None or problem.curved:
         return False
+    # A rate limit stays one only if both of its steps are scaled alike.
     varies_in_time = weights.shape[-2:-1].numel() > 1
     return not (problem.rates and varies_in_time) and not any_on_host(~(weights > 0))
 
@@ -170,6 +172,7 @@ class _Dense(Bound):
         return Adjoint(v.to(g).view(g.shape), mu[:, : self.rows.height].to(g), unsolved)
 
     def _whitened(self, form: StandardForm) -> Problem:
+        """The objective is `½ ‖u - (Rᵀ z - R⁻¹ linear)‖²`, but for a constant."""
         z, linear = form.objective.z, form.objective.linear
         centre = LinearMap(self.factor).transpose(z, z.shape)
         if linear is not None:

@@ -16,6 +16,10 @@ keeps tight with multipliers of the right sign. For each sample:
 Steps 2 and 3 never form x. They work on the products of the constraints' normals (`normals.py`),
 with a Cholesky factor of the members' Gram matrix (`working_set.py`).
 
+The paper's constraints are one-sided, and here each is an interval. So a multiplier has a sign: it
+is positive at the upper bound, and x = z - Nᵀy. The paper's Hessian is here the identity. A
+constraint's *terms* are |N| |x|, the size to which its rounding is in proportion.
+
 The adjoint is the projection of the gradient onto the active constraints, by the same kernel.
 `small/` has the method for a few variables, with a sample in each vector lane.
 

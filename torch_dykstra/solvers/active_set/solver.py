@@ -32,7 +32,8 @@ def applies(problem: Problem) -> bool:
         if matrix.indices is not None or matrix.span != problem.axes:
             return False
         height += matrix.height
-    if problem.bounds and matrix.matrix.shape[-1] > _most_bounds(height):
+    width = matrix.matrix.shape[-1]
+    if problem.bounds and width > _most_bounds(height):
         return False
     return uses_kernels(problem.z)
 
@@ -94,7 +95,7 @@ class GoldfarbIdnani(DenseRows[Data]):
         box = _ZERO if np.count_nonzero(active.limits) else table(None)
         given = Polyhedra(self.matrix, targets, targets, box, box, self.adjoint_tol)
         shared = NOTHING_SHARED
-        if len(self.matrix) == 1 < samples:
+        if len(self.matrix) == 1 and samples > 1:
             shared = self._factor(active.rows.all(0).tobytes(), _is_boxed(given))
         out = Answers(
             x=v.reshape(samples, -1),

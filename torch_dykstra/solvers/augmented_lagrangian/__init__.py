@@ -11,8 +11,10 @@ needs only a set's projection. Samples step together, each in its own round (`ro
    the acceptance test, and the proof that the sets are empty.
 4. Update the multipliers, stiffen the penalties (`penalties.py`), and go back to 2.
 
-It gives up after `max_cycles` steps, or after 30 rounds that gain nothing. `adjoint.py` is the
-derivative of every solver that has none of its own.
+Under a linear cost, each Newton step also faces the proof that there is no minimum.
+
+It gives up after `max_cycles` steps, or after 30 rounds that gain nothing, and then has the second
+tries of `../retries.py`. `adjoint.py` is the derivative of every solver that has none of its own.
 """
 
 from .solver import BRIEF, SOLVER

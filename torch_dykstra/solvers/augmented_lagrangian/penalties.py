@@ -23,6 +23,8 @@ _MILD, _STIFFEST = 1e-4, 1e-12
 """For a curved set: the least relative ε while rounds are quick, and the least of all."""
 _MILD_PER_DISTANCE = 100
 """The mild penalty grows by this, for each size of the set that `z` lies away from it."""
+_NEARLY_MET = 10 * TARGET
+"""Of its terms. A curved set that is this near goes back to the mild penalty."""
 LEAST_GAIN = 1e-200
 """Below this, a constraint's entries are all fixed or have underflowed, and any unit will do."""
 
@@ -63,7 +65,7 @@ class Penalties:
         mild = 1 / (1 / _MILD + _MILD_PER_DISTANCE * distance)
         stiffest = _STIFFEST / (1 + distance)
         least = torch.where(is_slow, stiffest, mild.minimum(self.relative[:, of_curved]))
-        is_nearly_met = residuals.within(10 * TARGET)[:, of_curved]
+        is_nearly_met = residuals.within(_NEARLY_MET)[:, of_curved]
         return torch.nn.functional.pad(mild.where(is_nearly_met, least), (of_curved.start, 0))
 
     def _gains(self, u: Tensor, x: Tensor) -> Tensor:

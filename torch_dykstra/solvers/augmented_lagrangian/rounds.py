@@ -88,9 +88,10 @@ class Rounds:
         self.last_norm = x.new_full(self.status.shape, math.inf)
 
     def _free_gradient(self) -> tuple[Tensor, Tensor]:
-        """Unpins what it draws inward. Also returns how far its rounding could move each entry.
+        """The gradient of the free entries, and how far its rounding could move each entry.
 
-        That rounding is left out, since in a large variable it would drown a small one's steps.
+        It first unpins those that it draws inward. An entry that is only rounding becomes 0, since
+        in a large variable that would drown a small one's steps.
         """
         point = self.point
         noise = self.lagrangian.gradient_noise(point)

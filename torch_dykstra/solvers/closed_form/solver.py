@@ -19,14 +19,18 @@ def applies(problem: Problem) -> bool:
 
 
 def solve(problem: Problem, settings: Settings) -> Solution:
+    """The set's projection is trusted. It is empty only if its own enclosure is."""
     curved, z = _parts(problem)
     w = curved.values(z)
     point = curved.project(w)
+    # An entry that did not move must not be rounded on its way through the offset.
     x = point if problem.curved[0].offset is None else z.where(point == w, point - curved.offset(z))
     lower, upper = curved.enclosure(torch.full_like(z, -math.inf), torch.full_like(z, math.inf))
-    sound, empty = (x + 0 * z).isfinite().all(-1), (lower > upper).any(-1)
-    status = torch.where(sound, empty * Status.INFEASIBLE.value, Status.NOT_FINITE.value)
-    x, y = choose(sound, x, math.nan).to(problem.z), choose(sound, w - point, 0).to(problem.z)
+    is_sound = (x + 0 * z).isfinite().all(-1)  # Of both: 0 times infinity is NaN.
+    is_empty = (lower > upper).any(-1)
+    status = torch.where(is_sound, is_empty * Status.INFEASIBLE.value, Status.NOT_FINITE.value)
+    x = choose(is_sound, x, math.nan).to(problem.z)
+    y = choose(is_sound, w - point, 0).to(problem.z)
     active_rows, active_limits = (
         torch.zeros_like(like, dtype=torch.int8) for like in (y, problem.z)
     )
@@ -36,7 +40,9 @@ def solve(problem: Problem, settings: Settings) -> Solution:
 
 
 def adjoint(problem: Problem, active: ActiveSet, g: Tensor, h: Tensor | None) -> Adjoint:
-    (curved, z), gradient = _parts(problem), precise(g.flatten(1))
+    """`v = h + J (g - h)`, where `J` is the projection's Jacobian."""
+    curved, z = _parts(problem)
+    gradient = precise(g.flatten(1))
     jacobian = curved.jacobian(curved.values(z))
     v = jacobian(gradient) if h is None else h + jacobian(gradient - h)
     return Adjoint(v.to(g).view(g.shape), (gradient - v).to(g))

@@ -10,7 +10,10 @@ steps:
 4. Let the library's certificates grant the status (`grading.py`). Clarabel's word is never a proof.
 
 `solver.py` says when it runs, and tries a sample that is still open again, posed in another way. It
-gives up after three. `cones.py` and `blocks.py` are its arithmetic, over the whole batch at once.
+has three posings (two in float64), and then the second tries of `../retries.py`. With no linear
+cost, an `INACCURATE` sample also gets a short run of the augmented Lagrangian method.
+
+`cones.py` and `blocks.py` are its arithmetic, over the whole batch at once.
 """
 
 from .solver import follows, leads, row

@@ -48,7 +48,9 @@ class Posing(NamedTuple):
     in_own_units: bool = False
     """Even where the caller's are moderate. On hard programs the caller's mostly do better."""
     is_capped: bool = True
+    """Whether far bounds and masks are made milder: see `units.capped`."""
     is_widened: bool = False
+    """Whether every constraint but the box is loosened by the rounding of its data."""
 
 
 def prepare(problem: Problem, form: StandardForm, settings: Settings) -> Prepared:
@@ -128,6 +130,7 @@ def _guess_in_units(units: Units, program: Program, options: interior.Options) -
 
 
 def _widened(program: Program, widening: ndarray, options: interior.Options) -> Program:
+    """A constraint's rounding depends on the size of `x`, so a rougher solve finds that first."""
     rough = program.widened(np.ones(program.q.shape), _ROUGH * widening)
     sizes = abs(interior.guess(rough, options).point.x)
     # An entry that only the rough widening moved from 0 must earn its rows no widening.

@@ -172,6 +172,7 @@ class _Newton:
         return (peak(self.v * is_flat) > _FARTHEST * self.x_scale)[:, 0]
 
     def step_to_complementarity(self, is_running: ndarray) -> None:
+        """The first step. A row that has a ratio counts as active, and yields by that ratio."""
         self.shifted = np.where(self.has_ratio, 1, self.kappa * self.y - self.rows.slack)
         natural = self.kappa * self.y - project_on_dual(self.program.cones, self.shifted)
         complementarity = np.where(self.has_ratio, self.rows.slack, natural)

@@ -25,7 +25,7 @@ _EXPONENT = 300
 
 
 class Units(NamedTuple):
-    """Powers of two, so that scaling rounds nothing."""
+    """Of each entry, each row's slack, and the objective. As powers of two they round nothing."""
 
     x: ndarray
     s: ndarray

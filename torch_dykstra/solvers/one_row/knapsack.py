@@ -75,7 +75,7 @@ def find_root(line: Line, work: Work, tol: float) -> Root:
         activity = 1 if found.value > line.high else -1
 
     target = line.high if activity > 0 else line.low
-    y = taken = 0.0
+    y = taken = 0.0  # The multiplier is their sum: see `_shift_points`.
     last_taken = np.inf
     while count:
         y = _unbounded_root(line, work, count, target - fixed.value)
@@ -107,7 +107,11 @@ def _judged(line: Line, y: float, activity: int, found: _Sum, tol: float) -> Roo
 
 @inline
 def _list_candidates(line: Line, undecided: ndarray) -> int:
-    """List the entries that may be off their lower bound. Of a simplex's, few are."""
+    """List the entries that may be off their lower bound. Of a simplex's, few are.
+
+    `room` is the most that the row lets any entry rise above that bound. If the upper bound does
+    not stop the largest entry sooner, one that is more than `room` below it cannot rise at all.
+    """
     length = len(line.z)
     is_uniform = len(line.weights) == len(line.row) == len(line.lower) == len(line.upper) == 1
     fills_a_vector = line.is_contiguous and length >= lanes_of(line.z)
@@ -134,7 +138,7 @@ def _screen(line: Line, room: float, undecided: ndarray) -> int:
     for first in range(0, len(z), lanes):
         point = load(z, min(first, len(z) - lanes))
         peak = maximum(point, peak)
-        probe = probe + point * 0
+        probe = probe + point * 0  # NaN unless the entry is finite.
     cut = largest(peak) - room if total(probe) == 0 else -np.inf
     lower = splat(z, line.lower[0])
     count = 0

@@ -54,7 +54,8 @@ def maximise(rows: Rows, z: Tensor, tol: float, budget: int) -> tuple[Iterate, T
     target = symmetric(z + rows.offset)
     now = _evaluate(rows, target, _start(rows, target))
     ceiling = _RUNAWAY * (peak(target) + peak(now.scale))
-    is_running = total(z * 0).isfinite() & ~(rows.lower > rows.upper).any(1)
+    is_finite = total(z * 0).isfinite()
+    is_running = is_finite & ~(rows.lower > rows.upper).any(1)
     steps = torch.zeros_like(is_running, dtype=torch.int64)
     last_error = torch.full_like(ceiling, math.inf)
     for _ in range(min(_MOST_STEPS, budget)):
@@ -138,15 +139,19 @@ def _newton_step(rows: Rows, now: Iterate, is_running: Tensor) -> Tensor:
 def _line_search(
     rows: Rows, target: Tensor, now: Iterate, step: Tensor, is_running: Tensor
 ) -> tuple[Iterate, Tensor]:
-    """Armijo's backtracking on the dual. Also gives the samples that found a step."""
+    """Armijo's backtracking. Also gives the samples that found a step.
+
+    It lowers minus the dual, `½ ‖Π(Z - Aᵀy)‖² + bᵀy`, where `b` holds the active bounds. The first
+    term is the `energy`, and the gradient is minus the residual.
+    """
     energy = now.spectrum.energy()
     gain = total(step * now.residual)
-    slope = total(step * (rows.apply(now.point) - now.residual))
+    along_bounds = total(step * (rows.apply(now.point) - now.residual))
     noise = _ENERGY_ROUNDING * peak(now.spectrum.values) * total(now.spectrum.values.relu())
     length = is_running.double()
     for _ in range(_MOST_CUTS):
         trial = _evaluate(rows, target, now.y + choose(is_running, length[:, None] * step, 0))
-        change = trial.spectrum.energy() - energy + length * slope
+        change = trial.spectrum.energy() - energy + length * along_bounds
         is_too_long = is_running & ~(change <= noise - _ARMIJO * length * gain)
         if not any_on_host(is_too_long):
             break

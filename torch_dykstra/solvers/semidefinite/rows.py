@@ -36,9 +36,8 @@ class Hessian(NamedTuple):
             return self.product(y).addcmul(self.diagonal, y, value=-1) * is_active
 
         residual = torch.where(is_active, goal, 0)
-        return conjugate_gradients(lambda r: (inverse * r,), off_diagonal, residual, 0.0, allowed)[
-            0
-        ]
+        found = conjugate_gradients(lambda r: (inverse * r,), off_diagonal, residual, 0.0, allowed)
+        return found[0]
 
 
 class Rows:
@@ -61,9 +60,11 @@ class Rows:
         self.bounded = is_bounded.nonzero()[:, 0]
         self.support = torch.cat([self.bounded, (is_touched & ~is_bounded).nonzero()[:, 0]])
         self.left, self.right = self.support // n, self.support % n
+        """The row and the column of each entry of the support."""
         places = self.support.new_zeros(n * n)
         places[self.support] = torch.arange(len(self.support), device=z.device)
         self.mirror = places[self.right * n + self.left]
+        """Where the support has each entry's transpose."""
         self.matrix, self.lengths = _on_support(matrix, self.support, places).unit_rows()
 
         shift = self.apply(self.offset)
@@ -74,6 +75,7 @@ class Rows:
         self.live = self._live()
 
     def join(self, per_entry: Tensor, per_row: Tensor, count: int) -> Tensor:
+        """A value for each row of `A`, in each of `count` samples."""
         parts = per_entry.flatten(1)[:, self.bounded], per_row
         return torch.cat([part.expand(count, -1) for part in parts], 1)
 

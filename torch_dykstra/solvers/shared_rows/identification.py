@@ -21,16 +21,18 @@ def identify(
 ) -> tuple[Tensor, Tensor]:
     """The signs of the multipliers, and the guesses that they took."""
     values = _values_on_equalities(reduction, z, upper)
+    # With the origin at that projection, the kept rows' values are -K y.
     low, high = ((bound - values)[:, reduction.kept] * reduction.scales for bound in (lower, upper))
-    # In these units of the multipliers, a gradient step of 1 is safe.
-    damped = reduction.gram / _largest_eigenvalue(reduction.gram)
+    # Scaling the matrix scales only the multipliers, and makes a gradient step of 1 safe.
+    scaled_gram = reduction.gram / _eigenvalue_bound(reduction.gram)
     pending = torch.arange(len(z), device=z.device)
     guesses = torch.ones_like(pending)
     y = torch.zeros_like(low)
     found = torch.zeros_like(low)
     for step in range(min(_ROUNDS * _GUESSES, budget) if len(reduction.kept) else 0):
         if step % _GUESSES == 0:
-            guess = y = _accelerate(y, damped, low, high, _GRADIENT_STEPS << step // _GUESSES)
+            steps = _GRADIENT_STEPS * 2 ** (step // _GUESSES)
+            guess = y = _accelerate(y, scaled_gram, low, high, steps)
             bound = torch.where(guess > 0, high, low).nan_to_num(0, 0, 0)
         guess, bound, has_moved = _active_set_step(reduction, guess, bound, low, high)
         found[pending] = guess
@@ -52,7 +54,7 @@ def _values_on_equalities(reduction: Reduction, z: Tensor, upper: Tensor) -> Ten
     return torch.addmm(values, (upper - values).nan_to_num(0, 0, 0), response)
 
 
-def _largest_eigenvalue(gram: Tensor) -> Tensor:
+def _eigenvalue_bound(gram: Tensor) -> Tensor:
     return torch.linalg.vector_norm(gram.matrix_power(_POWER)).clamp(min=1) ** (1 / _POWER)
 
 
@@ -64,7 +66,7 @@ def _accelerate(y: Tensor, gram: Tensor, low: Tensor, high: Tensor, steps: int) 
         before = y
         w = ahead @ descent
         y = w - w.clamp(low, high)  # the proximal map of σ
-        ahead = before.lerp(y, 1 + k / (k + 3))
+        ahead = before.lerp(y, 1 + k / (k + 3))  # Nesterov's momentum
     return y
 
 

@@ -24,7 +24,7 @@ _TINY = 1e-200
 
 
 class Reduction(NamedTuple):
-    """The shared work, which depends on the matrix alone."""
+    """The work that the batch shares. It depends on the matrix, and on what is eliminated."""
 
     rows: Tensor
     inverse: Tensor
@@ -47,7 +47,7 @@ def eliminate(rows: Tensor, eliminated: Tensor, kept: Tensor) -> Reduction:
     def block(mask: Tensor, diagonal: Tensor) -> Tensor:
         return (products * mask.outer(mask)).diagonal_scatter(diagonal + ~mask)
 
-    mask = eliminated.logical_and(squares)
+    mask = eliminated.logical_and(squares)  # A row of zeros eliminates nothing.
     pivots = cholesky_ex(block(mask, squares * (1 + _RIDGE))).L.diagonal()
     mask = mask & (pivots.square() > _DEPENDENT * squares)
     inverse = inv_ex(block(mask, squares)).inverse * mask
@@ -67,6 +67,7 @@ def factorise(blocks: Tensor, is_active: Tensor) -> Callable[[Tensor], Tensor]:
     """A solver for each sample's active block. It reads the largest block's size on the host."""
     flags = is_active.long()
     used, index = flags.topk(int(flags.sum(1).max()), sorted=False)
+    # A block's active rows are looked up in the second half of `blocks`, its padding in the first.
     place = index.add(used, alpha=is_active.shape[1])
     factor = cholesky_ex(blocks[place[:, :, None], place[:, None]]).L
 
