@@ -2,7 +2,7 @@
 
 A row's residual may be `tol (|a|ᵀ|x| + |b|)`, whatever the size of `z` or of other variables. An
 entry must be stationary to `tol` of itself, and to the rounding of the terms in its own gradient.
-`compiled.py` is the same test, compiled.
+`compiled.py` has the same conditions as predicates for the kernels.
 """
 
 import math
@@ -143,7 +143,7 @@ class Certificate:
         return holds
 
     def _violated(self, x: Tensor, y: Tensor, tol: float | Tensor) -> Tensor:
-        """Per multiplier: whether feasibility or complementarity fails. So it does for a NaN."""
+        """Per multiplier: whether feasibility or complementarity fails, as it does for a NaN."""
         curved = self.curved
         on_rows, normals = self._split(y)
         residuals, terms = self.row_residuals(x, on_rows)
@@ -157,11 +157,12 @@ class Certificate:
         return ~torch.cat([rows_hold, residuals <= allowed], -1)
 
     def _is_stationary(self, x: Tensor, y: Tensor, tol: float | Tensor, noise: Tensor) -> Tensor:
+        """Per entry: whether the gradient is 0, or presses it against a bound that it is on."""
         form, geometry = self.form, self.geometry
         slope = self.slope(x)
         if self.curved.size:
-            normals = self.curved.terms(x) / self.curved.gain(slope)
-            noise = noise + self.curved.transpose(_NORMAL_ROUNDING * normals, LinearMap.abs)
+            normal_terms = self.curved.terms(x) / self.curved.gain(slope)
+            noise = noise + self.curved.transpose(_NORMAL_ROUNDING * normal_terms, LinearMap.abs)
         allowed = noise + self._gradient_tolerance(x, y, slope, tol)
         residual = self.dual_residual(x, y)
         cannot_rise = (residual >= -allowed) | (x == form.upper)
@@ -186,7 +187,10 @@ class Certificate:
         return tolerance.where((tolerance <= most) | (most == 0), most)
 
     def _is_enclosed(self, x: Tensor, tol: float | Tensor) -> Tensor:
-        """A small variance bounds its covariances more finely than a projection can show."""
+        """Whether no entry is larger than the box and the curved sets together allow it to be.
+
+        A small variance bounds its covariances more finely than a projection can show.
+        """
         box = self.form.lower.expand_as(x), self.form.upper.expand_as(x)
         lower, upper = self.curved.enclosure(*box)
         largest = lower.abs().maximum(upper.abs())

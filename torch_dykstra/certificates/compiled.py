@@ -5,9 +5,9 @@ predicates judge them one at a time, so that nothing large elsewhere can excuse 
 scalars or vectors, and is false for a NaN.
 
 - `CONVERGED` needs the KKT conditions: `row_holds` for each row, `cone_holds` for each cone, and
-  `is_stationary` for each entry. Huge terms would excuse anything, so a projection's multipliers
-  must pass `is_credible`, and any other objective's gradient `is_resolved`. A direct method needs
-  only `stays_finite`.
+  `is_stationary` for each entry. Huge terms would excuse anything. So a Euclidean projection's
+  multipliers must pass `is_credible`, or have their terms capped by `MOST_FROM_MULTIPLIERS`, and
+  any other quadratic's gradient must pass `is_resolved`. A direct method needs only `stays_finite`.
 - `INFEASIBLE` needs `proves_empty`, of two limits or of a sum of constraints (Farkas).
 - `UNBOUNDED` needs a feasible point, and a ray along which the curvature `cancels`, each
   constraint `recedes`, and the slope `proves_unbounded`.
@@ -83,7 +83,7 @@ def is_credible(multiplier: Any, size: Any) -> Any:
 
 @inline
 def is_resolved(terms: Any, gradient: Any) -> Any:
-    """Far along a ray, the terms that cancel are so large that any point is stationary."""
+    """Whether a gradient shows among its terms. Far along a ray they would excuse any point."""
     return terms <= MOST_CANCELLATION * gradient
 
 

@@ -26,9 +26,10 @@ _FLAT = 16 * EPS
 """Of the terms of `rayᵀ H ray`: the rounding of that product."""
 _PARALLEL = 1e-11
 """A ray of length 1 that nears a unit row or a bound no faster than this runs along it."""
-_FAR, _FAR_ROUNDING = 1e12, 1e-14
-"""A ray recedes in a curved set if a point this many times its size away is still in the set, to
-the second number times that distance."""
+_FAR = 1e12
+"""A ray recedes in a curved set if it is still inside, this many times the set's values away."""
+_FAR_ROUNDING = 1e-14
+"""Of that distance: how far outside the rounding of a projection may show it to be."""
 
 
 class _Support(NamedTuple):
@@ -43,6 +44,9 @@ def proves_empty(
     certificate: Certificate, x: Tensor, ray: Tensor, lower: Tensor, upper: Tensor, precision: float
 ) -> Tensor:
     """Whether `ray · (L x' + b)` exceeds its support at every `x'` between these bounds.
+
+    `ray` holds multipliers, and its *support* is the most that it makes of any value in the sets.
+    `x` need not be feasible: it is the point at which the sums, and so their terms, are taken.
 
     The rows must have unit length. The margin must outlast a rounding of the data to `precision`.
     """

@@ -7,9 +7,11 @@ of `J`, and κ its condition number:
 2. Stop if `u' - w` is so short that contraction bounds the error (`_StoppingRule`).
 3. Add momentum: `w = u' + (u' - u) (√κ - 1) / (√κ + 1)`.
 
-It gives up when its steps run out, or when a projection fails. The minimiser is the fixed point of
-step 1. Its derivative is the fixed point of a step of the same form, so one loop serves both passes
-(`_FixedPoint`).
+It has no multipliers to put to the acceptance test. So a sample is `CONVERGED` if its last
+projection was, and step 2 holds. It gives up when its steps run out, or when a projection fails.
+
+The minimiser is the fixed point of step 1. Its derivative is the fixed point of a step of the same
+form, so one loop serves both passes (`_FixedPoint`).
 """
 
 import math
@@ -88,6 +90,7 @@ class _StoppingRule:
         self.offset_noise = torch.where(
             is_resolved, self.rounding * curvature.norm(offset), torch.nan
         )
+        """NaN, which no step meets, where κ is too large for the dtype to give an answer."""
 
     def is_met(self, w: Tensor, stepped: Tensor) -> Tensor:
         norm = self.curvature.norm
@@ -133,6 +136,7 @@ class FastGradient:
             if self._is_test_due(count):
                 stops = stops | (rule.is_met(w, stepped) & (status != _MAX_CYCLES))
             stops = stops & running
+            # On a device the masks are applied unread, which costs less than a wait.
             if not u.is_cpu or count == 1 or any_on_host(stops):
                 found = self._with_stopped(found, stops, u, stepped, status, count)
                 running = running & ~stops

@@ -2,9 +2,6 @@
 
 A matrix is anything whose `matrix[i][j]` is an entry: a `Table`, or an array. Only its lower
 triangle is read. If it is not positive definite, the solution is not finite.
-
-The kernels' other factorisations do other jobs. `banded.py` puts a column in the vector lanes, and
-`skyline.py` a sample in each. `ldl.py` takes an indefinite matrix with any pattern.
 """
 
 import math

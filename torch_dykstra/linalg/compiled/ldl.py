@@ -38,7 +38,9 @@ class Factor(NamedTuple):
     first_filled: ndarray
     """For each strip, the first column of the panel that reaches it."""
     scales: ndarray
+    """For each column of the panel, minus its pivot."""
     multiples: ndarray
+    """Those times the column's entries in the rows of the block that is being updated."""
     sums: ndarray
     """The updates to one column before the corner, and then to each of a block within it."""
     vector: ndarray
@@ -124,6 +126,7 @@ def factorise(symbolic: Symbolic, factor: Factor, diagonal: Pointer) -> bool:
         entry = diagonal[symbolic.order[j]]
         pivot, terms = _update_column(symbolic, factor, j, entry, sums)
         has_signs &= pivot * entry > 0
+        # A pivot that has cancelled is raised to its rounding error, so the factor stays finite.
         pivot = math.copysign(max(abs(pivot), EPS * terms), entry)
         _divide_column(symbolic, factor, j, pivot, sums)
         if symbolic.depths[j + 1] > symbolic.depths[j]:

@@ -151,6 +151,7 @@ def factorise(a: Matrix, shifts: Pointer) -> None:
         if stopped(a.queue):
             return
         base, first = a.bases[i], a.firsts[i]
+        # Row i of L D, and then, once that is divided by the pivots, row i of L.
         for j in range(first, i):
             entry, other = a.factor[base + j], a.bases[j]
             for k in range(max(first, a.firsts[j]), j):

@@ -52,6 +52,7 @@ class Anderson:
         # Damping by the moves' size keeps a stall, where f does not change, from flinging w away.
         damping = self.damping * self.changes.square().sum((1, 3))
         gram.diagonal(0, 1, 2).add_(damping + (damping == 0))
+        # Least squares for `slopes weights ≈ f`. A cleared memory gives 0, and so the plain step.
         weights = torch.linalg.solve_ex(gram, slopes @ f[..., None]).result.nan_to_num(0, 0, 0)
         return self.accepted[:, 0] - (weights.mT @ moves)[:, 0]
 

@@ -64,7 +64,7 @@ class ADMM(Dykstra):
         return Sweep(state, end.unless(self.anderson.is_rejected, state), list(enumerate(visits)))
 
     def _with_limits(self, state: State) -> State:
-        """A warm start has no increments for the limits, which are in the last block."""
+        """A warm start has no increments for the limits, so their block, the last, is visited."""
         if not self.is_warm:
             return state
         return state._replace(u=self.system.blocks[-1].visit(state.u, state.increments[-1]).u)
@@ -105,7 +105,10 @@ class ADMM(Dykstra):
         return sweep.end
 
     def _curvature(self, before: _Snapshot, now: _Snapshot) -> Tensor:
-        """One estimate is local and the other global. Their geometric mean is steadier."""
+        """Increments per unit of the points: in their changes (local), and in their sizes (global).
+
+        The geometric mean of the two is steadier than either.
+        """
         size = peak(now.points)
         noise = _POINT_ROUNDING * self.eps * size
         motion = peak(now.points - before.points) + noise
@@ -114,5 +117,5 @@ class ADMM(Dykstra):
 
 
 def _scaled(visit: Visit, weight: Tensor, shift: Tensor) -> Visit:
-    """A projection that has this weight in the objective has that many times its normal."""
+    """The visit in Dykstra's terms: one of this weight has that many times its normal."""
     return visit._replace(increment=visit.increment * widen(weight, visit.increment), shift=shift)

@@ -92,6 +92,7 @@ def advance(
         pairs += len(cones) - 1
     kkt.factorise(system)
 
+    # The predictor aims at a gap of 0. The cube of the share that it would leave is Mehrotra's σ.
     length = 1 / max(_find_moves(system, cones, barrier, delta), 1.0)
     before, predicted = _total_gaps(program, barrier, length)
     gap = before / max(pairs, 1)
@@ -221,7 +222,7 @@ def _scale(system: System, barrier: Barrier, regularisation: Regularisation) -> 
 
 @step
 def _scale_cones(system: System, cones: ndarray, barrier: Barrier, delta: float) -> float:
-    """The cones' share of the last two steps. Returns their largest primal residual."""
+    """`_update_residuals` and `_scale`, for the cones. Returns their largest primal residual."""
     w = barrier.scaling
     worst = 0.0
     for number in range(len(cones) - 1):

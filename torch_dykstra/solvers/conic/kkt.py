@@ -150,6 +150,8 @@ def set_cone(
     pattern = system.program.pattern
     borders = system.borders
     ray, across, normal = eigenvalues
+    # H = across I + (ray - across) r rᵀ / 2 - (across - normal) n nᵀ / 2, for r = (1, u) and
+    # n = (1, -u). The weight of r may be huge, so its inverse goes on its border's diagonal.
     ray_weight = 1.0 * (ray > across)
     normal_weight = math.sqrt(max(across - normal, 0.0) / 2)
     norm = tail_norm(axis, cone)

@@ -288,6 +288,7 @@ def _cut_if_to_blame(weight: float, bias: float, residual: float) -> float:
 
 @step
 def _drop_residues(program: Program) -> None:
+    """Read as 0 each bound within its `Program.residue`. The acceptance test then does so too."""
     for i in range(program.pattern.width, program.pattern.linear_end):
         program.lower[i] *= abs(program.lower[i]) > program.residue[i]
         program.upper[i] *= abs(program.upper[i]) > program.residue[i]

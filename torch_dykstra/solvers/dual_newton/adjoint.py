@@ -34,7 +34,7 @@ class Given(NamedTuple):
     active_rows: ndarray
     active_limits: ndarray
     tol: float
-    """Of A v - h, relative to the largest entry of g or h that the active rows see."""
+    """Of A v - h, relative to the largest entry of h, or of the g that the active rows see."""
 
 
 class Answers(NamedTuple):
@@ -122,7 +122,7 @@ def _split(
             break
         system = normal_equations.pose(linear, reduced.matrix, count, part.slots, 0.0)
         if normal_equations.solve(linear, system, tol / 2, most_steps) == _MOST_LINEAR_STEPS:
-            break
+            break  # A solve that ends at a lower `most_steps` is only restarted.
         for k in range(count):
             i, change = reduced.active[k], linear.solution[k] * unit
             mu[part.row_numbers[i]] += change * part.scales[i]

@@ -26,7 +26,7 @@ _LEAST_IDLE_STEPS = 12
 _MOST_IDLE_STEPS = 50
 """Steps in a row that fail to halve the residual, as all do if the set is empty."""
 _IDLE_ENTRIES = 30_000
-"""A small component gets more than the least: as many as visit this number of entries."""
+"""A small component's steps are cheap, so it gets as many more as visit this many entries."""
 _NOISE_FLOOR = 1e-13
 """Of the largest scale so far: such a residual may be only the noise in entries that are 0."""
 
@@ -98,6 +98,7 @@ def maximise(work: Workspace, dual: Dual, part: Component, tol: float, most_step
     progress = _Progress(np.inf, 0, 0.0)
     for steps in range(first_step, min(most_steps, _MOST_STEPS) + 1):
         progress = _noted(progress, residual)
+        # The acceptance test: stationarity, then the rows, then the size of the multipliers.
         if residual.rows_hold or residual.largest <= _NOISE_FLOOR * progress.largest_scale:
             if mend_drift(dual, part):
                 update_x(dual, part)
@@ -167,7 +168,7 @@ def _find_direction(
 
 @step
 def _search_line(dual: Dual, part: Component, direction: Pointer) -> float:
-    """Backtrack until the dual gains enough, and take it. Returns its length, or 0."""
+    """Backtrack until the dual gains enough, and take that step. Returns its length, or 0."""
     length = 1.0
     while length > _SHORTEST_STEP:
         tangent_gain = _propose(dual, part.height, direction, length)

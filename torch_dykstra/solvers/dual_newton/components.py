@@ -78,7 +78,7 @@ def analyse(indices: ndarray, height: int, size: int, steps: int, width: int) ->
 
 @inline
 def slot_of(lane: int, time: int, steps: int) -> int:
-    """For a component's actuator number `lane`."""
+    """For a component's actuator number `lane`. `& -LANES` rounds it down to a whole tile."""
     return (lane & -LANES) * steps + time * LANES + lane % LANES
 
 
@@ -148,6 +148,8 @@ def _new_search(
 @step
 def _group(arena: Arena, keys: Pointer, entry_count: int, key_count: int) -> _Groups:
     """By a stable counting sort."""
+    # The counts go two places up, so that `starts[key + 1]` can serve as that key's cursor. Once
+    # its entries are placed, it has become the next key's start.
     starts, entries = integers(arena, key_count + 2), integers(arena, entry_count)
     for entry in range(entry_count):
         starts[keys[entry] + 2] += 1

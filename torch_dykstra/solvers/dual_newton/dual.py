@@ -81,7 +81,7 @@ def new_dual(arena: Arena, most: Sizes, trial: Tiles) -> Dual:
 
 @step
 def try_change(dual: Dual, part: Component) -> tuple[float, float]:
-    """Project for y + change. Returns how far the dual falls below its tangent, and the error."""
+    """Project for y + change. Returns the dual's shortfall from its tangent, and its rounding."""
     trial = dual.trial
     for i in range(vector_count(part)):
         trial.z[i] = dual.shifted[i]

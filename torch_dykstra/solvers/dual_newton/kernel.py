@@ -102,6 +102,7 @@ def _check_limits(limits: Limits, z_shape: tuple[int, int], steps: int) -> None:
 
 @step
 def _gather(field: Pointer, part: Component, given: ndarray, b: int, default: float) -> None:
+    """Lay a sample's values out by slot. `given` has a column for each variable, one, or none."""
     source = samples(given)[b]
     if given.shape[1] > 1:
         for slot in range(part.slots):
@@ -137,6 +138,7 @@ def _load_rows(dual: Dual, part: Component, lower: Pointer, upper: Pointer, gues
         is_usable = abs(y) + abs(high if y > 0 else low) < np.inf
         dual.y[i] = 0.0
         dual.change[i] = y / scale if is_usable else 0.0
+    # `find_residual` reads whole vectors, so the last is padded with rows that say 0 = 0.
     for field in (dual.low, dual.high, dual.y, dual.row_values, dual.row_terms):
         store(field, part.height, 0)
     return have_points
@@ -164,7 +166,7 @@ def _load_limits(tiles: Tiles, part: Component, limits: Limits, b: int, width: i
 
 @inline
 def _is_answer_for_z(tiles: Tiles, part: Component) -> bool:
-    """It was found for `tame(z)`."""
+    """Whether the answer, which was found for `tame(z)`, is also that for z."""
     is_same = True
     for tile in range(tile_count(part)):
         is_same &= not any_of(~is_tame(tiles, tile))

@@ -73,11 +73,12 @@ def restrict(reduced: ReducedRows, rows: SparseRows, count: int) -> None:
             run = reduced.runs[slot]
             value = rows.values[entry] * reduced.weights[slot]
             latest = reduced.latest_entries[run]
+            # `latest` may be stale, so it counts only if it is this run's entry in this row.
             if (start <= latest) & (latest < end) & (matrix.columns[latest] == run):
                 matrix.values[latest] += value
             else:
                 matrix.columns[end] = run
                 matrix.values[end] = value
                 reduced.latest_entries[run] = end
-                end += value != 0
+                end += value != 0  # The entry of a fixed run is overwritten by the next.
         matrix.starts[i + 1] = end

@@ -29,8 +29,9 @@ _LEAST_BLOCK = 768
 _FRONTS_PER_BLOCK = 8
 """A block must be much longer than the seam at which it meets the next."""
 _MOST_UNSETTLED = 2
+"""Blocks that may fail to settle before the sweeps end."""
 _SETTLED_PER_UNSETTLED = 4
-"""The sweeps end if more blocks fail to settle than those, and one for every so many that do."""
+"""So many blocks that settle excuse one more that does not."""
 
 _WIDE_FRONT = 1000
 """Below this the next solver's factor is cheap. Above it, sweeps are the better hope."""
@@ -108,7 +109,10 @@ def _settle(
 
 @inline
 def _relax(dual: Dual, part: Component, row: int) -> float:
-    """Hildreth's update of one multiplier. Returns its change."""
+    """Hildreth's update of one multiplier, over-relaxed. Returns its change.
+
+    An active row's multiplier moves by `_RELAXATION` times its residual, but never past 0.
+    """
     old = dual.y[row]
     value = dot(part.rows, row, as_scalars(dual.x)) + old * (1 / _RELAXATION)
     new = dual.y[row] = _RELAXATION * (value - _clip(value, dual.low[row], dual.high[row]))

@@ -60,6 +60,7 @@ def _normalise(
             for k in range(starts[i], starts[i + 1]):
                 value = values[b, k] = given[b, entries[k]]
                 squares += value * value
+            # Squares that are not finite make the scale NaN, where their inverse would be 0.
             scale = scales[b, i] = 1.0 if squares == 0 else 1 / math.sqrt(squares) + 0 * squares
             for k in range(starts[i], starts[i + 1]):
                 values[b, k] *= scale
@@ -93,7 +94,7 @@ def component_of(matrix: UnitRows, b: int, number: int, variables: Pointer) -> C
 def _find_variables(actuators: Pointer, count: int, steps: int, width: int, out: Pointer) -> None:
     for lane in range(whole_tiles(count)):
         first = actuators[min(lane, count - 1)]
-        if steps > 1:
+        if steps > 1:  # From plan * width + place, to that actuator's first variable.
             first += first // width * (steps - 1) * width
         for time in range(steps):
             out[slot_of(lane, time, steps)] = first + time * width

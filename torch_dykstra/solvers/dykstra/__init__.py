@@ -10,6 +10,8 @@ watch the increments (Birgin and Raydan, "Robust stopping criteria for Dykstra's
 The hybrid is after Vestini and Kempf, "Dykstra's algorithm for projection onto convex sets:
 stalling analysis", 2024. Under a divergence the same cycle runs on u = ∇f(x).
 
+As in Birgin and Raydan, c_I is the sum of the squared changes of the increments in one cycle.
+
 1. Make each set a block that one visit projects onto (`system.System`, `blocks/`).
 2. Take a cycle, as the method says (`methods.py`). `loop.Loop` does this and steps 3 to 5.
 3. Ask whether the increments have come to rest (`stopping.Rule`).

@@ -42,7 +42,10 @@ def run(
     request: Request,
     method: type[methods.Dykstra] | None = None,
 ) -> Cycled:
-    """`method` is given by a row of the table, which leaves emptiness to the rows after it."""
+    """By the method that the options name.
+
+    A row of the table gives a `method` instead, and leaves emptiness to the rows after it.
+    """
     wide = problem.double()
     if not problem.constraints:
         # With nothing to project on, an unbounded box does the checks that every sample gets.
@@ -182,7 +185,7 @@ class Loop:
         self.state = self.state.unless(running, self.method.review(sweep, running))
 
     def cycle_in_kernel(self) -> None:
-        """The same cycles and statuses. The kernel pauses for the proof, and then starts over."""
+        """`cycle_in_torch`, compiled. The kernel pauses for the proof, and then starts over."""
         samples = self.samples
         kernel = launch.Launch(self.system, self.request.options, self.settings, self.state)
         pause = min(PROOF_CYCLE, self.budget) if self.stops_early else self.budget

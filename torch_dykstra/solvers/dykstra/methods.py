@@ -110,6 +110,7 @@ class Accelerated(Dykstra):
     def _extrapolated(self, state: State) -> State:
         if self.previous is None:
             return state
+        # Nesterov's weight (k - 1) / (k + 2), negated since `lerp` goes towards the state before.
         backwards = -(self.streak - 1).relu() / (self.streak + 2)
         pairs = zip(state.increments, self.previous.increments, strict=True)
         increments = [y.lerp(before, widen(backwards, y)) for y, before in pairs]
@@ -146,6 +147,7 @@ def _zero_per_sample(system: System) -> Tensor:
 
 
 BY_NAME: dict[str, type[Dykstra]] = {
+    # "auto" comes here only when the call needs cycles: see `Options.wants_cycles`.
     "auto": Accelerated,
     "dykstra": Dykstra,
     "fast_forward": FastForward,

@@ -28,9 +28,9 @@ _SHARE_FOR_CURVES = 9
 """Beside a curved set, slow progress counts only once the cycles left are this few times those
 taken, since it often speeds up."""
 _SAME_RATIO = 0.1
-_POWER_LAW = 0.02, 0.8
-"""c_I follows a power law if two doublings scale it by the same ratio, within this range. A smaller
-ratio may still end in time, and a larger one is a stall."""
+"""c_I follows a power law if two doublings scale it by ratios that differ by less than this."""
+_LEAST_POWER_RATIO, _MOST_POWER_RATIO = 0.02, 0.8
+"""A smaller ratio may still end in time, and a larger one is a stall."""
 _SLOW_RATIO = 0.5
 """Beside a curved set x never quite rests, so a doubling that leaves this much of c_I will do."""
 
@@ -102,7 +102,7 @@ class Progress:
         # A power law is the mark of curved sets that only touch. Polyhedra have none.
         earlier_ratio = self.changes[-2] / self.changes[-3]
         is_same = (ratio / earlier_ratio - 1).abs() < _SAME_RATIO
-        is_sublinear = is_same & (ratio > _POWER_LAW[0]) & (ratio < _POWER_LAW[1])
+        is_sublinear = is_same & (ratio > _LEAST_POWER_RATIO) & (ratio < _MOST_POWER_RATIO)
         return is_sublinear | (is_long & (ratio > _SLOW_RATIO))
 
 

@@ -82,6 +82,7 @@ def maximise(
 
 @inline
 def _price_of_an_extra_step(residual: Any) -> Any:
+    """One counter serves both budgets, since a step at the rounding counts for several."""
     return where(residual <= _ROW_ROUNDING, _MOST_EXTRA_STEPS / _MOST_STEPS_AT_ROUNDING, 1)
 
 
@@ -89,6 +90,7 @@ def _price_of_an_extra_step(residual: Any) -> Any:
 def _next_radius(radius: Any, length: Any, move: Any) -> Any:
     factor = where(length == 1, _RADIUS_GROWTH, maximum(length, _MOST_RADIUS_CUT))
     radius = maximum(radius * factor, _LEAST_RADIUS)
+    # A radius that the steps do not fill is no sign of a runaway, so it stays short of one.
     return where(move < _UNUSED_SHARE * radius, minimum(radius, _RUNAWAY_RADIUS / 2), radius)
 
 
@@ -102,6 +104,7 @@ def _find_direction(rows: Rows, entries: Entries, damping: Any) -> None:
         shifts[i] = where(rows.signs[i] == 0, np.inf, damping * rows.curvature[i])
     for _ in range(_MOST_FACTORISATIONS):
         for i in range(a.m):
+            # A stopped row's equation is all but `shift d = -y shift`, which takes y to 0.
             is_stopped = shifts[i] == _STIFF * rows.curvature[i]
             rows.direction[i] = where(is_stopped, -rows.y[i] * shifts[i], rows.gradient[i])
         skyline.assemble(a, weights)
@@ -142,7 +145,10 @@ def _full_move(entries: Entries) -> Any:
 
 @step
 def _search_line(rows: Rows, entries: Entries, move: Any, is_running: Any) -> Any:
-    """Halve the step until the dual gains enough, and take it. Returns its length, or 0."""
+    """Halve the step until the dual gains enough, and take it. Returns its length, or 0.
+
+    A step that moves t by less than `_SETTLED` is taken as it is, since rounding hides its gain.
+    """
     slope = splat(move, 0)
     for i in range(rows.a.m):
         slope = slope + rows.direction[i] * rows.gradient[i]

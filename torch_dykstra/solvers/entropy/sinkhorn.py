@@ -79,9 +79,10 @@ def solve(problem: Problem, settings: Settings) -> Solution:
     x = kernel.mul_(u[..., None]).mul_(v[:, None])
     y = _join(problem, _Marginals(shifts.rows - u.log(), shifts.columns - v.log()))
 
+    # The plan is stationary by its form, unless the shifts or the scalings have cost it digits.
     has_digits = (peak(u) * peak(v) < _LARGEST_SCALING) & (peak(shifts.columns) < _FARTHEST)
-    is_optimal = _marginals_hold(problem, x, low, high, settings.slack) & _is_in_box(problem, x)
-    is_answer = has_settled & has_digits & is_optimal
+    is_feasible = _marginals_hold(problem, x, low, high, settings.slack) & _is_in_box(problem, x)
+    is_answer = has_settled & has_digits & is_feasible
     return Solution(
         x=x.to(problem.z.dtype),
         multipliers=y.nan_to_num(0.0, 0.0, 0.0).to(problem.z.dtype),
@@ -94,6 +95,7 @@ def solve(problem: Problem, settings: Settings) -> Solution:
 
 def _gibbs_kernel(logits: Tensor) -> tuple[Tensor, _Marginals]:
     """K, and what was taken from the logits so that each row's and column's largest entry is 1."""
+    # A row or a column that is all -∞ is not shifted. NaN and +∞ are kept.
     by_row = logits.amax(2).nan_to_num(math.nan, math.inf, 0.0)
     shifted = logits - by_row[..., None]
     by_column = shifted.amax(1).nan_to_num(math.nan, math.inf, 0.0)
@@ -124,6 +126,7 @@ def _scale(kernel: Tensor, totals: _Marginals, most_sweeps: int) -> _Scaling:
         before = residual
         residual = peak(torch.where(rows == 0, 0, u * sums / rows - 1))
         sweeps = sweeps.masked_fill(is_running, sweep)
+        # The residual at the end of the budget, if it goes on falling at its latest rate.
         forecast = residual * (residual / before) ** ((most_sweeps - sweep) / _TEST_PERIOD)
         has_hope = (forecast <= goal) | (sweep < _WARM_UP * most_sweeps)
         is_running = is_running & (residual > goal) & has_hope

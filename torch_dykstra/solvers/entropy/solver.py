@@ -83,7 +83,8 @@ class Entropy(Compiled[Loaded]):
             lower=lower,
             upper=upper,
             guess=table(None) if settings.start is None else self._pivoted(array(settings.start)),
-            # Rows share a contradiction here, so half the slack ends where a proof of one begins.
+            # Half of what `slack` allows for rounding. The steps spread a contradiction over its
+            # rows, so all of it would excuse one that a later solver could prove.
             tol=max(settings.tol, settings.precision),
             most_sweeps=self.most_sweeps,
             most_steps=settings.max_cycles,

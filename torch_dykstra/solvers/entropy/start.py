@@ -93,6 +93,7 @@ def adopt_guess(rows: Rows, entries: Entries, guess: Pointer) -> None:
     find_fall(rows, entries)
     try_step(entries, splat(guess, 1))
 
+    # A row's residual depends on its multiplier's sign, so the guess is judged in the place of y.
     residual, _ = find_residual(rows, entries.x, 0.0)
     _swap(rows.y, guess, rows.a.m)
     guessed_residual, _ = find_residual(rows, entries.trial, 0.0)

@@ -47,9 +47,11 @@ class Matrix(NamedTuple):
     """`L`. The first two have a first axis of the batch's length, or 1."""
 
     columns: ndarray
+    """For each unknown, its entry in every row."""
     gains: ndarray
     """The inverse of each row's squared length. A matrix's entries share one."""
     orders: ndarray
+    """Of the semidefinite matrices."""
 
 
 class Vectors(NamedTuple):
@@ -113,7 +115,7 @@ def project(queue: ndarray, matrix: Matrix, vectors: Vectors, budget: int, found
 
 @step
 def _minimise(sample: _Sample, work: _Work, budget: int) -> int:
-    """Returns how many steps it took."""
+    """Returns how many steps it took. A *round* is the steps between two updates of `y`."""
     _begin(sample, work)
     last_residual = np.inf
     for count in range(1, budget + 1):
@@ -129,6 +131,7 @@ def _minimise(sample: _Sample, work: _Work, budget: int) -> int:
         if is_settled and (residual <= EXACT * size or residual > _STUCK * last_residual):
             return count
         last_residual = residual if is_settled else np.inf
+        # The round is over by `_ROUND_ERROR`, or once a step is no longer than the residual.
         if is_settled or length * length <= residual * max(residual, _ROUND_ERROR * size):
             _next_round(sample, work)
     return budget
@@ -207,7 +210,7 @@ def _write_roots(sample: _Sample, work: _Work, column: Pointer, root: Pointer) -
 
 @step
 def _search(sample: _Sample, work: _Work, first_slope: float, is_settled: bool) -> None:
-    """Along the move, by secants, until the slope has not turned far upward."""
+    """Shorten the move by secants, until the slope is at most half the first one's magnitude."""
     length = 1.0
     taken = 0.0
     for _ in range(_MOST_TRIALS):

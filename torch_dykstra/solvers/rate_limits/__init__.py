@@ -7,7 +7,8 @@ Each actuator's plan is a problem of its own:
 
 The *cost-to-come* V[k](x) is the least cost of the steps up to k, given x[k] = x. It is convex, and
 its derivative is piecewise linear. To get V[k]' from V[k-1]', cut the graph at the minimiser, move
-the left part back by `fall` and the right part on by `rise`, join them at 0, and add x - z[k].
+the left part back by `fall` and the right part on by `rise`, join them at 0, and add x - z[k]. The
+flat piece that joins them is the *gap*: what x[k] can reach while x[k-1] stays at its minimiser.
 
 `programme.py` is the method compiled, and `reference.py` is the same in torch operations, for
 devices and for export. The first three steps have the same names in both.

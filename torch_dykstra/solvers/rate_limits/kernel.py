@@ -59,6 +59,7 @@ def project(
     lanes = lanes_of(z)
     tiles = new_tiles(arena, min(GROUP, width // lanes + 1), steps, has_previous, pointer_to(z, 0))
     for plan in claim(queue):
+        # The statuses that a plan can get are numbered from the best to the worst.
         worst = Status.CONVERGED.value
         for first in range(0, width, GROUP * lanes):
             if stopped(queue):
@@ -69,7 +70,7 @@ def project(
             _fetch(tiles.upper, upper, plan, steps, first, count)
             _fetch(tiles.rise, rise, plan, steps, first, count)
             _fetch(tiles.fall, fall, plan, steps, first, count)
-            _fetch(tiles.x, previous, plan, 1, first, count)
+            _fetch(tiles.x, previous, plan, 1, first, count)  # `x` is not yet in use.
             worst = max(worst, _prepare(tiles, count, tol, precision))
             programme.project(tiles, count)
             own_z = pointer_to(samples(z)[plan], first)

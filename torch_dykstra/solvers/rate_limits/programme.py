@@ -167,8 +167,8 @@ def _minimise(tiles: Tiles, i: int, graph: Pointer) -> None:
 
     # Always measure from the nearer end, since the other may stand for infinity.
     from_left = abs(left_slope) <= abs(right_slope)
-    run = where(from_left, left_slope, right_slope) * (width / height)
-    root = clip(where(from_left, left, right) - run, left, right)
+    past_root = where(from_left, left_slope, right_slope) * (width / height)
+    root = clip(where(from_left, left, right) - past_root, left, right)
     # Inside the gap the earlier steps cost nothing more, so z itself is best, with no rounding.
     nearest = clip(z, low, high)
     before = tiles.x[i - 1]
@@ -176,8 +176,8 @@ def _minimise(tiles: Tiles, i: int, graph: Pointer) -> None:
     best = tiles.x[i] = where(is_in_gap, nearest, clip(root, low, high))
 
     from_left = best - left <= right - best
-    run = best - where(from_left, left, right)
-    slope = where(from_left, left_slope, right_slope) + run * (height / width)
+    from_end = best - where(from_left, left, right)
+    slope = where(from_left, left_slope, right_slope) + from_end * (height / width)
     is_cut = ((best >= high) & (slope < 0)) | ((best <= low) & (slope > 0))
     slope = where(is_in_gap, best - z, where(is_cut & (right > left), slope, 0))
     graph[_BEST_SLOPE] = slope
@@ -224,11 +224,13 @@ def _step_back(tiles: Tiles, i: int, after: int, run: Pointer) -> None:
 
     best = tiles.x[i - 1]
     is_stopped = tiles.activity[i - 1]
+    # How far the minimiser before is inside the rate limits into x. Below 0, one is active.
     room = minimum(best - (x - rise), (x + fall) - best)
     is_rigid = rise + fall <= 0
     # At a tie, rounding cannot tell whether the rate limit is active, but the run's residual can.
     is_tie = abs(room) <= (terms + abs(best)) * (POSITION_ROUNDING * epsilon(x))
     excess = abs(residual) - residual_terms * (SLOPE_ROUNDING * epsilon(x))
+    # A run with no residual pulls on nothing, so it is not tied to a step that a limit stops.
     is_idle = is_tie & (excess <= 0) & (is_stopped != 0)
     is_linked = is_seeking | (is_tie & (excess > 0)) | ((room < 0) & ~is_idle) | is_rigid
 
@@ -255,7 +257,7 @@ def _land_on_bound(tiles: Tiles, i: int, after: int, terms: Any) -> tuple[Any, A
     is_found = is_seeking & (gap <= terms * (POSITION_ROUNDING * epsilon(x)))
     is_upper = _is_nearer_top(x, tiles.z[i], lower, upper)
     snaps = is_found
-    if epsilon(x) > EPS:
+    if epsilon(x) > EPS:  # float32
         snaps = is_found & (gap <= (abs(x) + abs(tiles.x[after])) * _LONGEST_SNAP)
     x = tiles.x[i] = where(snaps, where(is_upper, upper, lower), x)
     return x, where(is_found, where(is_upper, AT_UPPER, AT_LOWER), 0), is_seeking & ~is_found

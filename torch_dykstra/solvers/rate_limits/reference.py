@@ -193,6 +193,7 @@ def _judge_reach(
     is_empty = is_empty | (before.low == math.inf) | (before.high == -math.inf)
     is_empty = is_empty | _exceeds(-rise - fall, rise.abs() + fall.abs(), slack)
     is_violated = is_empty
+    # Negated, a plan that cannot rise to a bound is one that cannot fall to it.
     mirrored = _Plan(z, -upper, -lower, fall, rise)
     for side, lowest in ((plan, before.low), (mirrored, -before.high)):
         gap = lowest - side.fall - side.upper
@@ -266,16 +267,16 @@ def _minimise(graph: _Graph, last: _Minimiser, step: _Plan, within: _Reach) -> _
 
     # Always measure from the nearer end, since the other may stand for infinity.
     from_left = left_slope.abs() <= right_slope.abs()
-    run = torch.where(from_left, left_slope, right_slope) / steepness
-    root = (torch.where(from_left, left, right) - run).clamp(left, right)
+    past_root = torch.where(from_left, left_slope, right_slope) / steepness
+    root = (torch.where(from_left, left, right) - past_root).clamp(left, right)
     # Inside the gap the earlier steps cost nothing more, so z itself is best, with no rounding.
     nearest = z.clamp(low, high)
     is_in_gap = (nearest >= last.x - step.fall) & (nearest <= last.x + step.rise)
     best = torch.where(is_in_gap, nearest, root.clamp(low, high))
 
     from_left = best - left <= right - best
-    run = best - torch.where(from_left, left, right)
-    slope = torch.where(from_left, left_slope, right_slope) + run * steepness
+    from_end = best - torch.where(from_left, left, right)
+    slope = torch.where(from_left, left_slope, right_slope) + from_end * steepness
     is_cut = ((best >= high) & (slope < 0)) | ((best <= low) & (slope > 0))
     slope = torch.where(is_in_gap, best - z, torch.where(is_cut & (right > left), slope, 0))
 

@@ -13,11 +13,10 @@ import numpy as np
 from ...jit.compiler import inline, step
 from ...jit.pointers import Pointer
 from ...jit.vectors import as_scalars, lanes_of
-from .tiles import Tiles
+from .tiles import STACK_SCALARS_PER_STEP, Tiles
 
 _PIECE = 2
 _JUMP = -1
-_MOST_PIECES_PER_STEP = 8
 
 
 class _Walk(NamedTuple):
@@ -36,7 +35,7 @@ def find_minimisers(tiles: Tiles, first: int) -> None:
     """`first` is the index of the lane's first step, in scalars."""
     pieces = as_scalars(tiles.scratch)
     left = left_bottom = -_PIECE
-    right = right_bottom = _PIECE * _MOST_PIECES_PER_STEP * (tiles.steps + 1)
+    right = right_bottom = STACK_SCALARS_PER_STEP * (tiles.steps + 1)
     best = 0.0
     for k in range(tiles.steps):
         i = first + k * lanes_of(tiles.z)

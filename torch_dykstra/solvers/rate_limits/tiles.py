@@ -25,6 +25,10 @@ SCRATCH_PER_STEP = 6
 """Vectors: a step adds two points, of three fields each."""
 SCRATCH_PER_TILE = 5
 """Vectors: the slope at the minimiser, and the two points that bracket the next one."""
+STACK_SCALARS_PER_STEP = 16
+"""The two stacks of `stacks.py` gain at most eight pieces in a step, of two numbers each."""
+_FEWEST_LANES = 4
+"""Of any vector: float64 in 32 bytes."""
 _DWARFED = 1e-7
 """Beside the ceiling, a number this much smaller is lost in the rounding of float32."""
 
@@ -56,7 +60,7 @@ def new_tiles(arena: Arena, count: int, steps: int, has_previous: bool, like: Po
     size = count * steps
     most_lanes = 2 * LANES  # of float32
     for_points = SCRATCH_PER_TILE + SCRATCH_PER_STEP * min(steps, SHORT_HORIZON * most_lanes)
-    for_stacks = 4 * (steps + 1)
+    for_stacks = STACK_SCALARS_PER_STEP // _FEWEST_LANES * (steps + 1)
     scratch_size = GROUP * for_points + for_stacks
     scratch = as_vectors(as_type_of(floats(arena, scratch_size * LANES), like))
     t = as_table(as_vectors(as_type_of(floats(arena, 9 * size * LANES), like)), size)
@@ -72,6 +76,7 @@ def read_activity(bits: Any) -> tuple[Any, Any]:
 
 @inline
 def epsilon(like: Any) -> float:
+    """Of its dtype. Only a vector of float32 has more than `LANES` lanes."""
     return 2.0**-23 if lanes_of(like) > LANES else 2.0**-52
 
 
@@ -88,6 +93,7 @@ def ceiling(like: Any) -> float:
 
 @inline
 def tame(z: Any) -> Any:
+    """z, clipped to the ceiling. `is_tame` then tells whether that changed the answer."""
     limit = ceiling(z)
     return clip(z, -limit, limit)
 

@@ -15,11 +15,15 @@ __all__ = ["AffineBlock", "Block", "BoxBlock", "ExactBlock", "RowBlock", "Visit"
 
 
 def closed_form(geometry: Geometry, members: Sequence[Constraint], fuses: bool) -> Block | None:
-    """The block for these constraints, or None if it takes an `ExactBlock`."""
+    """The block for these constraints, or None if it takes an `ExactBlock`.
+
+    `fuses` says that the cycle need not be the textbook's, so several rows may be one projection.
+    """
     last = members[-1]
     pattern = None if last.map is None else last.map.pattern
     if geometry.hessian is not None or type(last.set) is Rates:
         return None
+    # A simplex is the one set that writes itself as bounds and a sum.
     if len(members) == 2 and pattern == SUM and members[0].owner == last.owner:
         return SimplexBlock(geometry, last) if geometry.weights is None else None
     if len(members) > 1:

@@ -64,7 +64,8 @@ class AffineBlock(Block):
         rows = self.equations.rows
         # A NaN would make the factorisation raise. It still reaches its sample through A x.
         inverse = pinv(rows.matrix.nan_to_num(0, 0, 0)).mT
-        # Its rounding must not carry a large variable into rows that do not touch it.
+        # Its rounding must not carry a large variable into rows that do not touch it. So it is
+        # zeroed between rows that no chain of shared columns connects, which squaring finds.
         pattern = (rows.matrix != 0).to(inverse)
         connected = pattern @ pattern.mT
         for _ in range(rows.height.bit_length()):
@@ -81,6 +82,7 @@ class AffineBlock(Block):
         return Visit(landed, increment + move, move, landed, move)
 
     def repeats(self, visit: Visit, move: Tensor, limit: Tensor) -> Tensor:
+        """A plane keeps its point whatever its increment."""
         return limit
 
     def multipliers(self, increment: Tensor) -> Sequence[Tensor]:

@@ -94,9 +94,10 @@ def passes(sets: Sets, state: State, found: Candidate, tol: Any, least_datum: An
             row_terms[j] = row_terms[j] + abs(term)
     are_feasible = _rows_hold(sets, found, tol, blamed)
 
+    # The cap and the floor of `Certificate.gradient_noise`, as terms, which `ROUNDING` multiplies.
     most_from_rows = largest * (MOST_FROM_MULTIPLIERS / ROUNDING)
     least_terms = least_datum * (EPS / ROUNDING)
-    are_stationary = tol == tol
+    are_stationary = tol == tol  # true in every lane
     is_cleaned = ~are_stationary
     for j in range(sets.n):
         lower, upper = sets.lower[j], sets.upper[j]

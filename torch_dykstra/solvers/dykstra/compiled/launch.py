@@ -232,7 +232,7 @@ def _block_table(system: System, rows: list[_Rows | None]) -> ndarray:
         kind = _kind(block, system.members[i])
         assert kind is not None
         size = math.prod(block.shape[1:])
-        # A box's bounds are apart from the rows', and start at 0.
+        # A box has no rows. Its `ROW` indexes `Sets.lower` and `Sets.upper` instead, from 0.
         fields[i] = kind, slot, size, row if height else 0, height, inverse
         slot += size
         row += height
