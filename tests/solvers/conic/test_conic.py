@@ -369,3 +369,15 @@ def test_an_objective_with_no_floor_is_unbounded_unless_the_set_is_empty(Q):
     result = td.solve_qp(tensor(Q), tensor([[0, -1]] * 2), *sets, on_failure="ignore")
     assert result.status.tolist() == [td.Status.UNBOUNDED, td.Status.INFEASIBLE]
     assert result.x.isfinite().all()
+
+
+def test_a_ray_must_descend_under_a_cost_that_was_capped():
+    """Each entry is at most ten times the one before, and the first costs more than that gains."""
+    size = 6
+    A = np.eye(size - 1, size, 1) - 10 * np.eye(size - 1, size)
+    q = np.zeros((2, size))
+    q[:, 0], q[:, -1] = (10.0**size, 10.0 ** (size - 1) / 2), -1
+    sets = td.Box(lower=0), td.Halfspaces(A, 0)
+    result = td.solve_qp(tensor(np.zeros((size, size))), tensor(q), *sets, on_failure="ignore")
+    assert result.status.tolist() == [td.Status.CONVERGED, td.Status.UNBOUNDED]
+    assert not result.x[0].any()

@@ -150,17 +150,19 @@ def _solve_sample(
     while True:
         scaling.load(program, cones, work.units, sample, barrier.point, barrier.image)
         status = _minimise(work, cones, limits, guess)
-        if status == _UNBOUNDED:  # That needs a feasible point too, so look for one.
-            fill(program.linear, program.pattern.width, 0.0)
-            fill(barrier.point, program.pattern.size, 0.0)
-            status = _minimise(work, cones, limits, guess)
-            status = _UNBOUNDED if status == _CONVERGED else status
         if status == _INFEASIBLE:
             return status
         if not scaling.raise_caps(program, work.units, work.iterate.activity):
-            return status
+            break
         if not spend_cycle(limits):
             return _MAX_CYCLES
+    if status != _UNBOUNDED:
+        return status
+    # That needs a feasible point too, so look for one.
+    fill(program.linear, program.pattern.width, 0.0)
+    fill(barrier.point, program.pattern.size, 0.0)
+    status = _minimise(work, cones, limits, guess)
+    return _UNBOUNDED if status == _CONVERGED else status
 
 
 @step
@@ -200,8 +202,19 @@ def _minimise(work: Work, cones: ndarray | None, limits: Limits, guess: Pointer)
             scaling.change_unit(program, work.units, size)
             interior_point.change_unit(program, barrier, scaling.power_of_two(size))
             regularisation = kkt.first_regularisation(program, limits.precision)
-    _hand_over(work)
+    if status == _UNBOUNDED:
+        _mark_what_the_ray_moves(work)
+    else:
+        _hand_over(work)
     return status
+
+
+@inline
+def _mark_what_the_ray_moves(work: Work) -> None:
+    """For `raise_caps`. A ray that takes a capped entry off its bound has not paid its cost."""
+    ray = work.iterate
+    for j in range(work.system.program.pattern.width):
+        ray.activity[j] = 0 if ray.point[j] != 0 else -1 if work.units.capped[j] > 0 else 1
 
 
 @inline
