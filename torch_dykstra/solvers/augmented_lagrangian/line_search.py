@@ -20,6 +20,9 @@ _LONGEST, _EXTENSION = 1e3, 4
 """The longest step, and how much a step grows while the bracket is open."""
 _WIDE, _DEEPEST_CUT = 16, 64
 """A bracket whose ends have the first ratio is cut in its logarithm, by at most the second."""
+_NEWTON_TRIALS = 6
+"""After so many, every other trial bisects. Along a step that bends, Newton's roots may creep
+towards one end of the bracket."""
 
 
 def search(
@@ -31,7 +34,7 @@ def search(
     low, high = torch.zeros_like(first), torch.full_like(first, math.inf)
     best, best_length = point, low
     curvature = _Curvature(lagrangian, point, step, first)
-    for _ in range(_MOST_TRIALS):
+    for count in range(_MOST_TRIALS):
         trial = lagrangian.moved(point, step, length)
         derivative = _derivative(
             lagrangian, trial, gradient + (trial.gradient - point.gradient), step
@@ -47,7 +50,8 @@ def search(
         if not any_on_host(is_searching):
             break
         root = length - derivative / curvature.at(trial, length, derivative)
-        length = _safeguarded(root, low, high)
+        is_bisection = count >= _NEWTON_TRIALS and count % 2 == 0
+        length = _safeguarded(low if is_bisection else root, low, high)
     return best, best_length
 
 
