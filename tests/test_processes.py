@@ -212,8 +212,9 @@ def test_the_wheel_works_without_the_extras_and_with_nowhere_to_cache(tmp_path):
     assert "torch_dykstra/py.typed" in names
 
     # A file in the place of each cache folder makes it unwritable, even for root.
-    blocked = site / "torch_dykstra" / "kernels" / "cpu" / "__pycache__"
-    blocked.touch()
+    for package in list(site.rglob("__init__.py")):
+        blocked = package.with_name("__pycache__")
+        blocked.touch()
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
     environment = os.environ | places | {"PYTHONPATH": str(site)}
     command = [sys.executable, "-c", USE_THE_WHEEL, str(site)]
