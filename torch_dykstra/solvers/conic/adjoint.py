@@ -6,7 +6,6 @@ from numpy import ndarray
 from ...certificates.tolerances import EXACT
 from ...jit.compiler import inline, kernel, step
 from ...jit.pointers import Pointer, samples
-from ...jit.references import refer
 from ...jit.tasks import claim
 from . import kkt, moreau, scaling, workspace
 from .cones import cone_at
@@ -42,7 +41,7 @@ def solve(
 @kernel
 def _adjoint(
     queue: ndarray,
-    memory: Work,
+    work: Work,
     cones: ndarray | None,
     programs: Programs,
     points: ndarray,
@@ -51,7 +50,6 @@ def _adjoint(
     unsolved: ndarray,
 ) -> None:
     """It overwrites each of the `vectors` with its solution."""
-    work = refer(memory)
     program = work.system.program
     iterate = work.iterate
     # No interior-point step is taken, so the barrier's vectors are free.

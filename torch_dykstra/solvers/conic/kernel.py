@@ -85,16 +85,15 @@ def solve(
 @kernel
 def _solve(
     queue: ndarray,
-    memory: Work,
+    work: Work,
     cones: ndarray | None,
     programs: Programs,
     z: ndarray,
     request: Request,
     answers: Answers,
 ) -> None:
-    work = refer(memory)
     pattern = work.system.program.pattern
-    limits = refer(Limits(request.tol, request.precision, memory.cycles, queue))
+    limits = refer(Limits(request.tol, request.precision, work.cycles, queue))
     for b in claim(queue):
         sample = sample_of(programs, z, b)
         point = samples(answers.points)[b]

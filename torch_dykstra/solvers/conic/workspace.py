@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from ...jit import threads
 from ...jit.door import check_samples
+from ...jit.references import by_address
 from .interior_point import Barrier, new_barrier
 from .kkt import System, new_system
 from .layout import Layout
@@ -14,6 +15,7 @@ from .program import Iterate, Pattern, Programs, new_iterate, new_program
 from .scaling import Units, new_units
 
 
+@by_address
 class Work(NamedTuple):
     system: System
     units: Units
