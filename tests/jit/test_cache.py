@@ -136,6 +136,7 @@ def test_kernels_work_without_numbas_private_interfaces(start, tmp_path, monkeyp
     monkeypatch.delattr("numba.core.caching.FunctionCache")
     monkeypatch.delattr("numba.core.codegen.JITCodeLibrary")
     internals._part_compiler.cache_clear()
+    internals._kernel_compiler.cache_clear()
     assert start()(DOUBLE) == 2 and not stored(tmp_path)
 
 

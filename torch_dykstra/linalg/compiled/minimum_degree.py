@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit.compiler import inline, step
+from ...jit.compiler import compact, inline
 from ...jit.pointers import Arena, Pointer, as_table, as_type_of, integers
 from ...jit.tasks import stopped
 
@@ -57,7 +57,7 @@ class _Buckets(NamedTuple):
     after: Pointer
 
 
-@step
+@compact
 def eliminate(
     arena: Arena, starts: Pointer, neighbours: Pointer, size: int, order: Pointer, queue: Pointer
 ) -> None:

@@ -11,7 +11,7 @@ from numpy import ndarray
 from scipy import sparse
 
 from ...jit import threads
-from ...jit.compiler import inline, kernel
+from ...jit.compiler import compact, inline, kernel
 from ...jit.pointers import Pointer, as_table, integers, new_arena, pointer_to, release
 from ...jit.references import refer
 from ...jit.tasks import stopped
@@ -178,7 +178,7 @@ def _find_corner(tree: _Tree) -> int:
     return first if tree.size - first >= _SMALLEST_CORNER else tree.size
 
 
-@inline
+@compact
 def _find_parents(tree: _Tree, ancestors: Pointer) -> None:
     size = tree.size
     for j in range(size):
@@ -195,7 +195,7 @@ def _find_parents(tree: _Tree, ancestors: Pointer) -> None:
                 j = above
 
 
-@inline
+@compact
 def _postorder(tree: _Tree, sizes: Pointer, ends: Pointer, places: Pointer) -> None:
     """Renumber, so that each subtree's columns are consecutive. The fill stays the same."""
     size = tree.size
@@ -216,7 +216,7 @@ def _postorder(tree: _Tree, sizes: Pointer, ends: Pointer, places: Pointer) -> N
         tree.order[tree.ranks[j]] = j
 
 
-@inline
+@compact
 def _count(tree: _Tree, first: int, counts: Pointer, sets: Pointer, latest: Pointer) -> None:
     """The entries of each column of L in the rows from `first` on.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ...jit.compiler import inline, step
+from ...jit.compiler import compact, inline, step
 from ...jit.pointers import Pointer
 from ...jit.vectors import LANES, largest, load, maximum, splat, store
 from ...linalg.compiled.ldl import dot
@@ -105,7 +105,7 @@ def advance(
     return Step(length, gap * after / before, infeasibility * (1 - length))
 
 
-@step
+@compact
 def begin(program: Program, cones: ndarray | None, barrier: Barrier) -> None:
     """List the inequalities, with slacks and duals of about 1, at the barrier's point."""
     multiply(program, barrier.point, barrier.image)
@@ -381,7 +381,7 @@ def _take_step(program: Program, barrier: Barrier, length: float) -> float:
     return gap
 
 
-@step
+@compact
 def change_unit(program: Program, barrier: Barrier, length: float) -> None:
     """Follow the program, when this length becomes its unit."""
     for k in range(barrier.end[0]):
@@ -392,7 +392,7 @@ def change_unit(program: Program, barrier: Barrier, length: float) -> None:
         barrier.point[j] /= length
 
 
-@step
+@compact
 def guess_activity(program: Program, barrier: Barrier, activity: Pointer) -> None:
     """An inequality is active if its slack is falling faster than its dual (Tapia's indicator)."""
     for i in range(program.pattern.linear_end):

@@ -14,7 +14,7 @@ from numpy import ndarray
 
 from ...certificates.compiled import cancels, cone_recedes, proves_empty, proves_unbounded, recedes
 from ...certificates.tolerances import LEAST_GAP, ROUNDING
-from ...jit.compiler import step
+from ...jit.compiler import compact
 from ...jit.pointers import Pointer
 from . import kkt
 from .cones import Eigenvalues, cone_at, tail_norm
@@ -33,7 +33,7 @@ _REFINEMENTS = 3
 """Each gains the digits that the regularisation lets through."""
 
 
-@step
+@compact
 def is_empty(
     system: System, cones: ndarray | None, ray: Iterate, x: Pointer, move: Pointer, precision: float
 ) -> bool:
@@ -53,7 +53,7 @@ def is_empty(
     return _contradicts(program, cones, ray, x, ROUNDING, margin)
 
 
-@step
+@compact
 def is_unbounded(system: System, cones: ndarray | None, ray: Iterate, move: Pointer) -> bool:
     """Whether the cost falls along a step's x, with no curvature or constraint to stop it."""
     program = system.program
@@ -69,7 +69,7 @@ def is_unbounded(system: System, cones: ndarray | None, ray: Iterate, move: Poin
     return _descends(program, cones, ray, ROUNDING)
 
 
-@step
+@compact
 def _take_part(
     system: System, vector: Pointer, start: int, end: int, noise: float, part: Pointer
 ) -> None:
@@ -78,7 +78,7 @@ def _take_part(
         part[i] = vector[i] if start <= i < end and abs(vector[i]) > least else 0.0
 
 
-@step
+@compact
 def _project(
     system: System,
     cones: ndarray | None,
@@ -106,7 +106,7 @@ def _project(
         multiply(system.program, ray.point, ray.image)
 
 
-@step
+@compact
 def _make_admissible(program: Program, cones: ndarray | None, y: Pointer) -> None:
     """No multiplier may name an infinite bound, and a cone's must be in its polar."""
     for i in range(program.pattern.width, program.pattern.linear_end):
@@ -117,7 +117,7 @@ def _make_admissible(program: Program, cones: ndarray | None, y: Pointer) -> Non
             y[cone.start] = min(y[cone.start], -tail_norm(y, cone))
 
 
-@step
+@compact
 def _contradicts(
     program: Program,
     cones: ndarray | None,
@@ -149,7 +149,7 @@ def _contradicts(
     return gap < np.inf and proves_empty(gap, terms, margin)
 
 
-@step
+@compact
 def _descends(program: Program, cones: ndarray | None, ray: Iterate, rounding: float) -> bool:
     pattern = program.pattern
     evaluate(program, ray)
