@@ -19,7 +19,7 @@ from ..model.solution import ActiveSet, Settings
 from ..options import Options
 from ..runtime.backends import uses_device_routes
 from ..runtime.private_torch import bare_apply, has_saving_hooks, is_traced, is_transformed
-from ..runtime.storage import viewer
+from ..runtime.storage import Views
 from ..sets.description import LARGEST, Description, describe
 from ..solvers import kept, table
 from ..solvers.compiled import Active, Compiled, Found
@@ -60,7 +60,7 @@ class _Plan:
         self.flat_shape = problem.z.shape
         self.has_flat_batch = call.z.ndim <= problem.z.ndim
         """Whether `z` has at most one batch axis, so that the sets' tensors need no reshaping."""
-        self.view = viewer(problem.z)
+        self.views = Views(call.z.detach(), problem.z.shape)
         self.all_converged = bytes(8 * len(problem.z))
         """The bytes of the int64 statuses, if every one is `CONVERGED`, which is 0."""
         self.is_polyhedral = problem.plain and not problem.curved
@@ -163,8 +163,8 @@ class Shortcut:
             loaded = plan.load(Call(z, sets, divergence), now, needs_gradient)
             if loaded is None or (needs_gradient and not plan.has_adjoint):
                 return None
-        x = _empty_like(z)
-        found = loaded.solver.run(plan.view(z), loaded.data, plan.view(x))
+        x, answer = plan.views.new()
+        found = loaded.solver.run(plan.views.of(z), loaded.data, answer)
         if found.status.tobytes() != plan.all_converged:
             plan.rest = _REST
             return None
@@ -176,10 +176,6 @@ def _can_be_planned(z: Tensor, options: Options) -> bool:
     return is_exact and z.dtype in (torch.float32, torch.float64) and z.numel() > 0
 
 
-def _empty_like(tensor: Tensor) -> Tensor:
-    return torch.empty_like(tensor, memory_format=torch.contiguous_format)
-
-
 class _Attach(torch.autograd.Function):
     """Gives an answer its gradient in `z`."""
 
@@ -189,7 +185,7 @@ class _Attach(torch.autograd.Function):
         if ctx.plan.is_polyhedral:
             ctx.active = Active(found.active_rows, found.active_limits)
         else:
-            point = ctx.plan.view(x).copy()  # The caller may change `x` in place.
+            point = ctx.plan.views.of(x).copy()  # The caller may change `x` in place.
             ctx.active = Active(found.active_rows, found.active_limits, point, found.multipliers)
             ctx.save_for_backward(z)
         return x
@@ -198,8 +194,8 @@ class _Attach(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
         plan, (problem, solver, _) = ctx.plan, ctx.loaded
         if not (torch.is_grad_enabled() or is_transformed() or is_traced(g)):
-            v = _empty_like(g)
-            _, unsolved = solver.run_adjoint(problem, ctx.active, plan.view(g), None, plan.view(v))
+            v, answer = plan.views.new()
+            _, unsolved = solver.run_adjoint(problem, ctx.active, plan.views.of(g), None, answer)
             if unsolved is None or not any(unsolved.tobytes()):
                 return v, None
         return _through_the_operator(ctx, g.reshape(plan.flat_shape)).reshape(g.shape), None

@@ -10,10 +10,11 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
+from numpy import ndarray
 
 from .tasks import new_queue, stop
 
@@ -44,7 +45,7 @@ def run(
     """Call `kernel(queue, *arguments)` until all the tasks, of about `seconds` each, are done."""
     work = tasks * seconds
     if work < 2 * _WORTH_A_THREAD and work * overrun < _UNWATCHED:
-        kernel(new_queue(tasks, tasks), *arguments)
+        kernel(_whole_queue(tasks).copy(), *arguments)
         return
     threads = min(torch.get_num_threads(), most_threads, tasks, int(work / _WORTH_A_THREAD) or 1)
     queue = new_queue(tasks, 1 + int(_WORTH_A_CLAIM / seconds))
@@ -59,6 +60,12 @@ def run(
             _on_own_threads(job, threads, short)
     finally:
         stop(queue)
+
+
+@lru_cache(maxsize=64)
+def _whole_queue(tasks: int) -> ndarray:
+    """For one thread. A copy takes half the time of a new one, which shows in a small call."""
+    return new_queue(tasks, tasks)
 
 
 def _on_own_threads(job: Job, threads: int, joins_in: bool) -> None:

@@ -7,11 +7,11 @@ That breaks `resize_` and `out=`, and FSDP, which frees a parameter by resizing 
 import ctypes
 import mmap
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from numpy import ascontiguousarray, ndarray
-from torch import Tensor, strided
+from torch import Tensor, empty_like, strided
 from torch.utils.dlpack import to_dlpack
 
 from .private_torch import from_capsule, is_zero_tensor
@@ -38,29 +38,37 @@ def array(tensor: Tensor) -> ndarray:
 def contents(tensor: Tensor, most: int) -> bytes | None:
     """A CPU tensor's values, to compare with another's of its shape and dtype.
 
-    None if it is sparse, or has more than the `most` entries.
+    None if it is sparse, or has more than the `most` bytes.
     """
-    if tensor.layout is not strided or tensor.numel() > most:
+    if tensor.layout is not strided or (size := tensor.nbytes) > most:
         return None
     if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):
-        return _memory_at(address)[: tensor.nbytes]
+        return _memory_at(address)[:size]
     return array(tensor.double()).tobytes()
 
 
-def viewer(like: Tensor) -> Callable[[Tensor], ndarray]:
+class Views:
     """`array`, in a third of the time, for CPU tensors with the size and dtype of `like`.
 
-    The arrays are contiguous, and have its shape. They keep no tensor alive.
+    The arrays are contiguous, and have the given shape. They keep no tensor alive.
     """
-    shape = tuple(like.shape)
-    dtype = array(like).dtype
 
-    def view(tensor: Tensor) -> ndarray:
+    def __init__(self, like: Tensor, shape: Sequence[int]) -> None:
+        self.like = like.new_empty(like.shape)
+        self.shape = tuple(shape)
+        self.dtype = array(self.like).dtype
+
+    def of(self, tensor: Tensor) -> ndarray:
         if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):
-            return ndarray(shape, dtype, _memory_at(address))
-        return ascontiguousarray(array(tensor)).reshape(shape)
+            return ndarray(self.shape, self.dtype, _memory_at(address))
+        return ascontiguousarray(array(tensor)).reshape(self.shape)
 
-    return view
+    def new(self) -> tuple[Tensor, ndarray]:
+        """An empty tensor, and its array."""
+        tensor = empty_like(self.like)
+        if address := tensor.data_ptr():  # Under a dispatch mode it may have no memory.
+            return tensor, ndarray(self.shape, self.dtype, _memory_at(address))
+        return tensor, self.of(tensor)
 
 
 def output_like(like: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from .holder import SETTINGS, TensorHolder
 
 LARGEST = 2**16
 """Entries in a tensor. Beyond this, reading it at every call costs more than a shortcut saves."""
+_MOST_BYTES = 8 * LARGEST
 _MATRICES = frozenset(("A", "Q", "weights", "values", "indices", "slope"))
 """The tensors on which the choice of a solver, and its set-up, may depend."""
 _SETTINGS_OF: dict[type, tuple[str, ...]] = {}
@@ -49,7 +50,7 @@ def describe(modules: Iterable[Any], is_tracking: bool, into: Description) -> bo
             if is_tracking and tensor.requires_grad:
                 return False
             shape = tensor.shape
-            values = contents(tensor, LARGEST) if shape else tensor.item()
+            values = contents(tensor, _MOST_BYTES) if shape else tensor.item()
             if values is None:
                 return False
             structure += (name, shape, tensor.dtype)

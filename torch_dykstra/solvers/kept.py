@@ -39,7 +39,7 @@ def bound(solver: Solver, problem: Problem) -> Bound:
     structure, tensors = _structure(problem)
     if not has_fixed_matrices(problem) or sum([each.numel() for each in tensors]) > _MOST_ENTRIES:
         return solver.bind(problem)
-    matrices = [contents(each, _MOST_ENTRIES) for each in tensors]
+    matrices = [contents(each, each.nbytes) for each in tensors]
     for entry in tuple(_KEPT):  # A copy, since another thread may add to it.
         if entry.solver is solver and entry.structure == structure and entry.matrices == matrices:
             return entry.bound

@@ -32,6 +32,9 @@ _STALLED = 0.9
 """A step that leaves this much of the residual has met the limit of the arithmetic."""
 _RUNAWAY = 1e12
 """Multipliers that outgrow the data by so much have no limit: the sets touch, or do not meet."""
+_LINEAR = 1e-10
+"""Of the least variance: a bound on a step's second-order term below which it is left out. The
+term itself is usually a hundredth of its bound."""
 
 
 class Iterate(NamedTuple):
@@ -66,7 +69,7 @@ def maximise(rows: Rows, z: Tensor, tol: float, budget: int) -> tuple[Iterate, T
             break
         steps += is_running
         step = _newton_step(rows, now, is_running)
-        if not any_on_host(is_running & (error > tol)) and _is_linear(rows, now, step):
+        if _is_linear(rows, now, step, min(_LINEAR, tol)):
             now = _extrapolate(rows, now, step)
         else:
             now, is_running = _line_search(rows, target, now, step, is_running)
@@ -91,10 +94,12 @@ def _evaluate(rows: Rows, target: Tensor, y: Tensor) -> Iterate:
     return _with_residuals(rows, y, spectrum, point * rows.live)
 
 
-def _is_linear(rows: Rows, now: Iterate, step: Tensor) -> bool:
-    """Whether the projection's second-order term along the step is rounding, in every sample."""
+def _is_linear(rows: Rows, now: Iterate, step: Tensor, tol: float) -> bool:
+    """Whether the projection's second-order term along the step is within `tol`, in all samples."""
+    if any_on_host(now.error().square() > tol):
+        return False
     remainder = total(rows.transpose(step).square()) / now.spectrum.values.abs().amin(1)
-    return not any_on_host(~(remainder <= ROUNDING * now.point.diagonal(0, 1, 2).amin(1)))
+    return not any_on_host(~(remainder <= tol * now.point.diagonal(0, 1, 2).amin(1)))
 
 
 def _extrapolate(rows: Rows, now: Iterate, step: Tensor) -> Iterate:
