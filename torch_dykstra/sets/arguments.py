@@ -10,20 +10,21 @@ from torch import Tensor
 from ..runtime.private_torch import is_onnx_export
 
 Values: TypeAlias = float | Sequence[Any] | np.ndarray | Tensor
+_CPU = torch.device("cpu")
 
 
 def as_tensor(value: Values, name: str) -> Tensor:
     """A tensor is kept as it is. Anything else is copied, in float64 so that no digit is lost."""
+    if isinstance(value, (int, float)):
+        if is_onnx_export():  # The exporter would round a scalar to float32.
+            return torch.tensor(value, dtype=torch.float64, device="cpu")
+        return torch.scalar_tensor(value, dtype=torch.float64, device=_CPU)
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} must be real, but has dtype {value.dtype}")
         if value.layout != torch.strided:
             raise TypeError(f"{name} must be a dense tensor, but has layout {value.layout}")
         return value
-    if isinstance(value, (int, float)):
-        if is_onnx_export():  # The exporter would round a scalar to float32.
-            return torch.tensor(value, dtype=torch.float64, device="cpu")
-        return torch.scalar_tensor(value, dtype=torch.float64, device="cpu")
     if isinstance(value, (list, tuple)) and _holds_tensor(value):
         # Stacked rather than copied, so that the entries keep their graphs.
         return torch.stack([as_tensor(entry, name).double() for entry in value])

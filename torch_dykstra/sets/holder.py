@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from itertools import count
 from typing import Any, ClassVar, Self
@@ -19,6 +19,9 @@ from .arguments import Values, as_tensor
 SETTINGS = ("index", "ndim", "shape", "dim", "increasing", "log_input")
 """The attributes of built-ins that are plain values."""
 _OTHER_ATTRIBUTES = (*SETTINGS, "set", "indices", "floor")
+_BLANK = vars(nn.Module())
+_CONTAINERS = [(name, type(each)) for name, each in _BLANK.items() if isinstance(each, Collection)]
+"""The fields of a new module that must be its own. They are all empty."""
 _LOADED = "_is_hf_initialized"
 """Transformers sets it on each tensor that it loads, and reads it before initialising a module."""
 
@@ -41,6 +44,16 @@ class TensorHolder(nn.Module):
     """The tensors that were there when a state dict was last taken, as a loader does first."""
     _suspect: frozenset[str] = frozenset()
     """Those that were displaced after that."""
+
+    def __init__(self) -> None:
+        """A control loop makes a set at each step, and `nn.Module` sets its fields one by one."""
+        if self.call_super_init or torch.compiler.is_compiling():
+            super().__init__()
+            return
+        state = self.__dict__
+        state.update(_BLANK)
+        for name, container in _CONTAINERS:
+            state[name] = container()
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_noted = name in self._given or name in self._infinities or name in self._displaced

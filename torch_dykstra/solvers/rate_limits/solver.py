@@ -56,7 +56,7 @@ class RateLimits(Compiled[Data]):
         self.seconds, self.adjoint_seconds = _seconds(steps, width * z.element_size())
 
     def load(self, problem: Problem, settings: Settings) -> Data:
-        lower, upper = problem.box()
+        lower, upper = problem.box() if problem.bounds else (None, None)
         rise, fall, previous = problem.rates or (None, None, None)
         rises = self._limit(rise, math.inf, problem, 2)
         limits = (
@@ -72,16 +72,17 @@ class RateLimits(Compiled[Data]):
         """`rank` is how many axes it has within a plan."""
         if tensor is None:
             return _CONSTANTS[default, self.dtype]
-        if not tensor.ndim and abs(number := tensor.item()) < HUGE:
+        shape = tensor.shape
+        if not shape and abs(number := tensor.item()) < HUGE:
             return np.array(number, _NUMPY_DTYPES[self.dtype], ndmin=3)
-        if tensor.ndim > rank and tensor.shape[:-rank] != (batch := problem.z.shape[: -self.rank]):
-            tensor = per_sample(tensor, batch, rank)
-        values = np.ascontiguousarray(
-            array(tensor if tensor.dtype == self.dtype else tensor.to(self.dtype))
-        )
-        if values.ndim <= rank:
-            return values.reshape(1, -1, values.shape[-1])
-        return values.reshape(math.prod(values.shape[:-rank]), -1, values.shape[-1])
+        if len(shape) > rank:
+            batch = problem.z.shape[: -self.rank]
+            if shape[:-rank] != batch or not tensor.is_contiguous():  # It may be broadcast.
+                tensor = per_sample(tensor, batch, rank)
+                shape = tensor.shape
+        values = array(tensor if tensor.dtype == self.dtype else tensor.to(self.dtype))
+        plans = math.prod(shape[:-rank]) if len(shape) > rank else 1
+        return values.ravel().reshape(plans, -1, shape[-1] if shape else 1)
 
     def project(self, z: ndarray, data: Data, x: ndarray) -> Found:
         limits, has_previous, problem, settings = data
