@@ -45,10 +45,10 @@ class TensorHolder(nn.Module):
     _suspect: frozenset[str] = frozenset()
     """Those that were displaced after that."""
 
-    def __init__(self) -> None:
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
         """A control loop makes a set at each step, and `nn.Module` sets its fields one by one."""
-        if self.call_super_init or torch.compiler.is_compiling():
-            super().__init__()
+        if arguments or keywords or self.call_super_init or torch.compiler.is_compiling():
+            super().__init__(*arguments, **keywords)
             return
         state = self.__dict__
         state.update(_BLANK)
