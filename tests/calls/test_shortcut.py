@@ -134,7 +134,7 @@ NEW_SETS = {
 }
 
 
-@pytest.mark.parametrize("shape", [(3, 4), (2, 3, 4)])
+@pytest.mark.parametrize("shape", [(3, 4), pytest.param((2, 3, 4), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", NEW_SETS)
 def test_a_set_that_is_new_in_each_call_takes_the_shortcut(name, shape, monkeypatch):
     """Each answer keeps its own derivatives, whatever the calls that came after it."""

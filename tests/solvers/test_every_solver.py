@@ -131,7 +131,7 @@ def cases(quick):
     return [pytest.param(n, marks=() if n in quick else pytest.mark.slow) for n in PROBLEMS]
 
 
-@pytest.mark.parametrize("name", cases(set(PROBLEMS) - set(LARGE)))
+@pytest.mark.parametrize("name", cases({"simplex", "dense rows", "cone in a box", "transport"}))
 def test_all_agree_on_the_answer_and_its_adjoint(name):
     problem, attempts = answers(name)
     _, _, best = attempts[0]

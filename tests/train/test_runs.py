@@ -269,6 +269,7 @@ def test_two_processes_train_together_in_one_slurm_task(tmp_path):
     assert (together["state_dict"][gains] - alone.state_dict()[gains]).abs().max() > 1e-3
 
 
+@pytest.mark.slow
 def test_a_run_stored_in_format_1_still_decides_the_same_and_trains_on(tmp_path):
     run = Path(shutil.copytree(FORMAT_1, tmp_path / "run"))
     cli.main([f"--out={run}", "--redo=evaluation"])

@@ -58,6 +58,7 @@ def test_the_gradient_at_a_tie_belongs_to_a_face_that_holds_the_answer(grid, lim
 
 
 @pytest.mark.parametrize("method", ["dykstra", "hybrid", "parallel"])
+@pytest.mark.slow
 def test_cycles_converge_where_the_rate_limit_just_reaches_the_box(method):
     z = torch.tensor(np.random.default_rng(0).normal(size=(10, 400))).requires_grad_()
     sets, g = (td.Box(-1.0, 1.0), td.RateLimit(0.2, 0.0)), torch.ones_like(z)
