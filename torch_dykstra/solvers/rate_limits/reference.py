@@ -200,7 +200,8 @@ def _judge_reach(
         terms = lowest.abs() + side.fall.abs()
         cannot_fall = _exceeds(gap, terms + side.upper.abs(), slack)
         is_violated = is_violated | cannot_fall
-        if precision:  # An exported graph has none, and each of its operators costs time.
+        # An exported graph has no precision. On the CPU, a read costs less than the sums.
+        if precision and (not z.is_cpu or cannot_fall.any()):
             # A proof adds up the rate limits since the last bound, and so their terms too.
             sums = _running_sums(terms, lowest - side.fall > side.lower)
             cannot_fall = cannot_fall & _exceeds(gap, sums + side.upper.abs(), 2 * precision)
