@@ -16,7 +16,6 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 from .addresses import access, pointer_type, recast
-from .compiler import builder as _builder
 from .compiler import inline, intrinsic
 from .pointers import first_entry
 from .private_numba import cpu_features
@@ -29,14 +28,6 @@ WIDE = 4 * LANES
 """Sums over this many lanes at once hide the latency of each addition."""
 LANE = np.arange(LANES, dtype=np.float64)
 _ALIGNMENT = ir.IntType(32)(1)
-
-
-@_builder
-def aligned_zeros(height: int, width: int, dtype: Any = np.float64) -> np.ndarray:
-    """A matrix that starts on a whole vector, so that no load straddles two cache lines."""
-    flat = np.zeros(height * width + BYTES, dtype)
-    start = -np.int64(flat.ctypes.data) % BYTES // flat.itemsize
-    return flat[start : start + height * width].reshape(height, width)
 
 
 class Vector(types.Type):

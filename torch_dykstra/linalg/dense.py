@@ -43,3 +43,7 @@ eigvalsh = partial(_factorise, torch.linalg.eigvalsh, 1e-10)
 eigh = partial(_factorise, torch.linalg.eigh, 2e-10)
 svdvals = partial(_factorise, torch.linalg.svdvals, 3e-10)
 pinv = partial(_factorise, torch.linalg.pinv, 6e-10)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..linalg.dense import eigh, eigvalsh
+from ..linalg.dense import eigh, eigvalsh, symmetric
 from ..linalg.samples import precise
 from ..model.problem import Constraint
 from ..runtime.private_torch import is_transformed
@@ -44,7 +44,7 @@ class PositiveSemidefinite(ConvexSet):
 
     def project(self, z: Tensor) -> Tensor:
         shift = self._shift(z)
-        matrix = _symmetric(precise(z if z.itemsize > 2 else z.float()))
+        matrix = symmetric(precise(z if z.itemsize > 2 else z.float()))
         return (
             self._clipped(matrix) if shift is None else self._clipped(matrix - shift) + shift
         ).to(z)
@@ -54,11 +54,11 @@ class PositiveSemidefinite(ConvexSet):
         # eigh raises for the whole batch if one matrix holds NaN.
         broken = ~fixed.isfinite().all((-2, -1), keepdim=True)
         values, vectors = eigh(fixed.masked_fill(broken, 0))
-        clipped = _symmetric((vectors * values.clamp(min=0).unsqueeze(-2)) @ vectors.mT)
+        clipped = symmetric((vectors * values.clamp(min=0).unsqueeze(-2)) @ vectors.mT)
         nearest = torch.where((values >= 0).all(-1)[..., None, None], fixed, clipped)
         if matrix.requires_grad or torch.compiler.is_compiling() or is_transformed():
             change = vectors.mT @ (matrix - fixed).masked_fill(broken, 0) @ vectors
-            nearest = nearest + _symmetric(vectors @ _expansion(values, change) @ vectors.mT)
+            nearest = nearest + symmetric(vectors @ _expansion(values, change) @ vectors.mT)
         return nearest.masked_fill(broken, torch.nan)
 
     def _check(self, z: Tensor) -> None:
@@ -72,14 +72,14 @@ class PositiveSemidefinite(ConvexSet):
     def _jacobian(self, w: Tensor) -> Callable[[Tensor], Tensor]:
         if torch.is_grad_enabled() or is_transformed():
             return super()._jacobian(w)
-        values, vectors = eigh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = eigh(symmetric(w).nan_to_num(0.0, 0.0, 0.0))
         rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
         # The divided differences of max(λ, 0).
         ratios = ((rows.relu() + columns.relu()) / (rows.abs() + columns.abs())).nan_to_num(1.0)
-        return lambda d: vectors @ (ratios * (vectors.mT @ _symmetric(d) @ vectors)) @ vectors.mT
+        return lambda d: vectors @ (ratios * (vectors.mT @ symmetric(d) @ vectors)) @ vectors.mT
 
     def _margin(self, w: Tensor, reach: Tensor | None) -> Tensor:
-        least = eigvalsh(_symmetric(w).nan_to_num(0.0, 0.0, 0.0))[..., :1, None]
+        least = eigvalsh(symmetric(w).nan_to_num(0.0, 0.0, 0.0))[..., :1, None]
         return least.where(w.isfinite().all((-2, -1), keepdim=True), torch.nan)
 
     def _inward(self, w: Tensor, reach: Tensor) -> Tensor:
@@ -93,10 +93,6 @@ class PositiveSemidefinite(ConvexSet):
         return lower.fmax(torch.where(own, 0, -largest)), torch.where(
             own, upper, upper.fmin(largest)
         )
-
-
-def _symmetric(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) / 2
 
 
 def _expansion(values: Tensor, change: Tensor) -> Tensor:

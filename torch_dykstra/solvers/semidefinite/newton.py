@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ...certificates.tolerances import ROUNDING
+from ...linalg.dense import symmetric
 from ...linalg.samples import any_on_host, choose, peak, total
 from ...runtime.rounding import EPS
 from .rows import Rows
-from .spectrum import Spectrum, symmetric
+from .spectrum import Spectrum
 
 _MOST_STEPS = 100
 """Ten times what is usual."""

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...linalg.dense import symmetric
 from ...linalg.iterative import conjugate_gradients
 from ...linalg.maps import LinearMap
 from ...model.problem import Problem
 from ...model.standard_form import spread, stack_intervals
-from .spectrum import Spectrum, symmetric
+from .spectrum import Spectrum
 
 _MOST_DENSE = 2**16
 """Rows with so few entries, zeros included, are quicker dense."""

@@ -6,6 +6,7 @@ from torch import Tensor
 from ...certificates.acceptance import Certificate
 from ...certificates.candidate import Candidate, as_solution
 from ...certificates.tolerances import ROUNDING
+from ...linalg.dense import symmetric
 from ...linalg.samples import any_on_host, choose, peak
 from ...model.limits import decode
 from ...model.problem import Problem
@@ -15,7 +16,7 @@ from ...status import Status
 from ..protocol import Bound, Solver
 from .newton import Iterate, maximise
 from .rows import Rows
-from .spectrum import Spectrum, symmetric
+from .spectrum import Spectrum
 
 _LOOSEST = 1e-9
 """Where the sets only touch, x is off by the root of the residual, so a looser tol is ignored."""

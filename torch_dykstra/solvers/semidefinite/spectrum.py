@@ -52,7 +52,3 @@ class Spectrum(NamedTuple):
             return half + half.mT
 
         return product
-
-
-def symmetric(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) / 2
